@@ -1,0 +1,57 @@
+"""The exact polygon mesh of a neural implicit surface stored as ONNX.
+
+import onnx2mesh
+
+mesh = onnx2mesh.extract("model.onnx")
+mesh.save("out.obj")
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import Error, ModelError, NoSurfaceError, UsageError
+
+if TYPE_CHECKING:
+    from .comparison import check, compare
+    from .inspection import inspect
+    from .mesh import Mesh, read_mesh
+    from .network import Network, load
+    from .pipeline import extract
+
+__version__ = "0.1.0"
+__all__ = [
+    "Error",
+    "Mesh",
+    "ModelError",
+    "Network",
+    "NoSurfaceError",
+    "UsageError",
+    "check",
+    "compare",
+    "extract",
+    "inspect",
+    "load",
+    "read_mesh",
+]
+
+# Imported on first use, so that `onnx2mesh --help` does not wait for onnx.
+_HOMES = {
+    "Mesh": "mesh",
+    "Network": "network",
+    "check": "comparison",
+    "compare": "comparison",
+    "extract": "pipeline",
+    "inspect": "inspection",
+    "load": "network",
+    "read_mesh": "mesh",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,144 @@
+#include "certify.h"
+
+#include <deque>
+#include <optional>
+
+namespace o2m {
+namespace {
+
+// "Up", for the lowest-point argument: tilted, because many shapes have level faces.
+constexpr Vec3 kUp = {0.4117, 0.5683, 0.7124};
+const int kFewUnits = getenv("FEW") ? atoi(getenv("FEW")) : 6;
+constexpr int kTaskDepth = 12;
+constexpr int kMostDepth = 90;
+
+// A level direction, of about unit size, in which a point can move without leaving the bounds.
+std::optional<Vec3> level_direction(const Net& net, const Box& box, const Box& bounds) {
+  const int stride = net.layers[0].stride;
+  const double* field = net.weights.data() + net.field();
+  const Vec3 gradient = {field[0], field[stride], field[2 * stride]};
+  Vec3 other = cross(kUp, gradient);
+  int walls = 0;
+  for (int axis = 0; axis < 3; ++axis) {
+    if (box.low[axis] != bounds.low[axis] && box.high[axis] != bounds.high[axis]) continue;
+    other = {double(axis == 0), double(axis == 1), double(axis == 2)};
+    ++walls;
+  }
+  const Vec3 direction = cross(other, kUp);
+  if (walls > 1 || !(norm1(direction) > 1e-100)) return std::nullopt;
+  return (1 / (kPadding * norm1(direction))) * direction;
+}
+
+// Whether the field strictly rises, or strictly falls, along the direction in every cell of the box.
+bool is_monotone(const Net& net, Vec3 direction, std::vector<double>& scratch) {
+  const int nodes = net.nodes(), stride = net.layers[0].stride;
+  scratch.assign(3 * nodes, 0);
+  double *middle = scratch.data(), *radius = middle + nodes, *size = radius + nodes;
+  const double steps[kInputs] = {direction.x, direction.y, direction.z, 0};
+  for (int node = 0; node < net.field(); ++node) {
+    double low, high, extent = node < 3;
+    if (node < kInputs) {
+      low = high = steps[node];
+    } else {
+      const double slack = radius[node] + net.slope_error[node];
+      const double least = middle[node] - slack, most = middle[node] + slack;
+      low = std::min(net.on[node] * least, net.off[node] * most);
+      high = std::max(net.on[node] * most, net.off[node] * least);
+      extent = size[node] + slack;
+    }
+    const double* weights = net.weights.data() + std::size_t(node) * stride;
+    for (int later = std::max(node + 1, kInputs); later < nodes; ++later) {
+      middle[later] += weights[later] * (low + high) / 2;
+      radius[later] += std::abs(weights[later]) * ((high - low) / 2 + 0x1p-30 * extent);
+      size[later] += std::abs(weights[later]) * extent;
+    }
+  }
+  const int field = net.field();
+  return std::abs(middle[field]) > padded(radius[field] + net.slope_error[field]);
+}
+
+class Search {
+ public:
+  Search(const Job& job, const Problem& problem)
+      : job_(job), problem_(problem), folder_(problem.loops), exact_(problem.whole), patch_(problem) {}
+
+  // Bounds a box and returns its folded network, or nothing if no lowest point can lie in it.
+  const Net* examine(const Net& source, const Box& box, int depth) {
+    job_.check();
+    const bool is_whole = &source == &problem_.whole;
+    if (!folder_.bound(source, box, Basis::kTight, is_whole && depth < kMostDepth / 2 ? unit_limit() : Folder::kNoLimit))
+      return &source;
+    if (!folder_.may_hold_surface()) return nullptr;
+    while (int(nets_.size()) <= depth) nets_.emplace_back();
+    Net& net = nets_[depth];
+    folder_.build(source, net);
+    const std::optional<Vec3> direction = level_direction(net, box, problem_.bounds);
+    return direction && is_monotone(net, *direction, scratch_) ? nullptr : &net;
+  }
+
+  void descend(const Net& source, const Box& box, int depth, int fewest, int stalled, CellSeeds& found) {
+    const Net* net = examine(source, box, depth);
+    if (!net) return;
+    const int units = net->units();
+    stalled = units < fewest ? 0 : stalled + 1;
+    const std::array<Box, 2> halves = box.halves();
+    // Where many planes share a line or a point, splitting stops helping.
+    const bool splits = units > kFewUnits && stalled < 3 + units / 4 && depth < kMostDepth;
+    if (splits && halves[0].has_volume() && halves[1].has_volume()) {
+      for (const Box& half : halves) descend(*net, half, depth + 1, std::min(units, fewest), stalled, found);
+    } else if (patch_.prepare(*net, box, folder_)) {
+      add_surface_cells(patch_, exact_, job_, found);
+    }
+  }
+
+ private:
+  // Beyond this, the folded network would have more weights than the whole one.
+  int unit_limit() const {
+    static const double f = getenv("CLIM") ? atof(getenv("CLIM")) : 1.5;
+    return std::max(64, int(f * std::sqrt(double(problem_.whole.weights.size())))); }
+
+  const Job& job_;
+  const Problem& problem_;
+  Folder folder_;
+  Exact exact_;
+  Patch patch_;
+  std::deque<Net> nets_;  // one for each depth
+  std::vector<double> scratch_;
+};
+
+}  // namespace
+
+CellSeeds certify(Job& job, const Problem& problem) {
+  // Breadth first until there are boxes enough to share out; tiny networks are not worth it.
+  const int task_depth = problem.whole.units() < 64 ? 0 : kTaskDepth;
+  std::vector<Box> boxes = {problem.bounds};
+  for (int depth = 0; depth <= task_depth; ++depth) {
+    const bool is_last = depth == task_depth;
+    std::vector<CellSeeds> found(boxes.size(), CellSeeds(problem.whole));
+    std::vector<char> open(boxes.size());
+    std::atomic<std::size_t> next{0};
+    run_workers(job, std::min<std::size_t>(job.threads, boxes.size()), [&] {
+      Search search(job, problem);
+      for (std::size_t task; (task = next++) < boxes.size();) {
+        if (is_last)
+          search.descend(problem.whole, boxes[task], depth, Folder::kNoLimit, 0, found[task]);
+        else
+          open[task] = depth % 3 != 0 || search.examine(problem.whole, boxes[task], depth);
+        if (!open[task]) job.progress += kWholeVolume >> depth;
+      }
+    });
+    if (is_last) {
+      CellSeeds all(problem.whole);
+      for (const CellSeeds& some : found) all.add_all(some);
+      return all;
+    }
+    std::vector<Box> halves;
+    for (std::size_t task = 0; task < boxes.size(); ++task)
+      if (open[task])
+        for (const Box& half : boxes[task].halves()) halves.push_back(half);
+    boxes = std::move(halves);
+  }
+  return CellSeeds(problem.whole);
+}
+
+}  // namespace o2m

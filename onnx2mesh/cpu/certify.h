@@ -1,0 +1,12 @@
+// Finds a cell of every component of the surface, with proof. docs/guarantees.md has the argument.
+#pragma once
+
+#include "seeds.h"
+
+namespace o2m {
+
+// `job.progress` counts the volume searched, in parts of `kWholeVolume`.
+constexpr std::int64_t kWholeVolume = std::int64_t(1) << 40;
+CellSeeds certify(Job& job, const Problem& problem);
+
+}  // namespace o2m

@@ -1,0 +1,74 @@
+// Marches the surface inside one patch, outward from a cell, until it meets the patch's walls.
+#pragma once
+
+#include "patch.h"
+#include "soup.h"
+
+namespace o2m {
+
+class Flood {
+ public:
+  // A cell whose polygon goes on through an inner wall, somewhere in `region`.
+  struct Exit {
+    int piece;
+    Box region;
+  };
+
+  Flood(const Problem& problem, Patch& patch, Exact& exact, const Job& job);
+
+  // Forgets the previous patch.
+  void start();
+  bool has(Name name) { return slot(name) >= 0; }
+  // False if the surface misses this cell within the patch.
+  bool spread_from(const Word* flips);
+  // Appends all that was found since `start`.
+  void finish(Batch& batch);
+
+  const std::vector<Exit>& exits() const { return exits_; }
+  Name name(int piece) const { return pieces_[piece].name; }
+  const Word* flips(int piece) const { return flips_.data() + std::size_t(piece) * words_; }
+  std::int64_t undecided() const { return undecided_; }
+
+ private:
+  // The part of a cell's polygon inside the patch.
+  struct Piece {
+    Name name;
+    int in, out;  // a corner to start from
+    int first, count;
+  };
+  struct Corner {
+    int in, out;
+    int neighbour;  // the piece across `out`, or -1
+    Index vertex;
+  };
+
+  int& slot(Name name);
+  int add_piece(Name name, int in, int out);
+  void trace(int piece);
+  void number_vertex(int piece, int corner, Index vertex);
+
+  const Problem& problem_;
+  Patch& patch_;
+  Exact& exact_;
+  const Job& job_;
+  const bool always_exact_;
+  int words_ = 0;
+  std::int64_t undecided_ = 0;
+  Polyhedron scratch_;
+  std::vector<Piece> pieces_;
+  std::vector<Word> flips_;
+  std::vector<int> table_;
+  Buffer<Corner> corners_;
+  int corner_count_ = 0;
+  std::vector<TracedCorner> traced_;
+  std::vector<Exit> exits_;
+
+  struct Owned {
+    Point point;
+    int piece, corner;
+  };
+  Buffer<Owned> owned_;
+  int owned_count_ = 0;
+};
+
+}  // namespace o2m

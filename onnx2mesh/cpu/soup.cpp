@@ -1,0 +1,175 @@
+#include "soup.h"
+
+#include <stdexcept>
+
+namespace o2m {
+namespace {
+
+std::uint32_t spread_bits(std::uint32_t bits) {
+  bits = (bits | bits << 16) & 0x030000ff;
+  bits = (bits | bits << 8) & 0x0300f00f;
+  bits = (bits | bits << 4) & 0x030c30c3;
+  return (bits | bits << 2) & 0x09249249;
+}
+
+// The number of key bits that leaves a bucket some thousand items.
+int bucket_bits(std::size_t items) {
+  int bits = 0;
+  while (bits < 15 && items >> bits > 1024) ++bits;
+  return bits;
+}
+
+// Sorts items whose `digit(item)`, below `digits`, never falls as they rise.
+template <class T, class Digit, class Less>
+void sort_by_digit(T* first, T* last, std::size_t digits, const Digit& digit, const Less& less) {
+  const std::size_t count = last - first;
+  if (count < 32) return std::sort(first, last, less);
+  std::vector<Index> starts(digits + 1);
+  const Buffer<T> copy(first, last);
+  for (const T& item : copy) ++starts[digit(item) + 1];
+  for (std::size_t at = 0; at < digits; ++at) starts[at + 1] += starts[at];
+  for (const T& item : copy) first[starts[digit(item)]++] = item;
+  for (std::size_t at = 0, begin = 0; at < digits; begin = starts[at++])
+    if (starts[at] > begin + 1) std::sort(first + begin, first + starts[at], less);
+}
+
+void snap_to_walls(Point& point, const Box& walls, double tolerance) {
+  for (int wall = 0; wall < kWalls; ++wall)
+    if (std::abs(point[wall >> 1] - walls.wall(wall)) <= tolerance) point[wall >> 1] = walls.wall(wall);
+}
+
+// Sorts the vertices into `points`, and rewrites every corner to its final index.
+void order_vertices(Job& job, std::vector<Batch>& batches, const Box& walls, Buffer<Point>& points) {
+  std::vector<Index> firsts = {0};
+  for (const Batch& batch : batches) firsts.push_back(firsts.back() + Index(batch.vertices.size()));
+  struct Entry {
+    Word key;
+    Index batch, vertex;
+  };
+  const SpatialKey spatial_key(walls);
+  const double tolerance = 0x1p-44 * walls.size();
+  for_each_task(job, batches.size(), [&](std::size_t index) {
+    for (Batch::NamedVertex& vertex : batches[index].vertices) {
+      snap_to_walls(vertex.point, walls, tolerance);
+      vertex.name = Word(spatial_key(vertex.point)) << 34 | vertex.name >> 30;
+    }
+  });
+  const int bits = std::max(1, bucket_bits(firsts.back() * std::size_t(4)));
+  auto entries = distribute<Entry>(job, batches.size(), std::size_t(1) << bits, [&](std::size_t index, const auto& put) {
+    const auto& vertices = batches[index].vertices;
+    for (Index at = 0; at < vertices.size(); ++at) put(vertices[at].name >> (64 - bits), Entry{vertices[at].name, Index(index), at});
+  });
+
+  points.resize(firsts.back());
+  Buffer<Index> rank(firsts.back());
+  const auto point_of = [&](const Entry& entry) -> const Point& { return batches[entry.batch].vertices[entry.vertex].point; };
+  for_each_task(job, entries.count(), [&](std::size_t bucket) {
+    sort_by_digit(
+        entries.begin(bucket), entries.end(bucket), 2048, [&](const Entry& entry) { return entry.key << bits >> 53; },
+        [&](const Entry& a, const Entry& b) { return a.key != b.key ? a.key < b.key : point_of(a) < point_of(b); });
+    for (std::size_t at = entries.starts[bucket]; at < entries.starts[bucket + 1]; ++at) {
+      const Entry& entry = entries.items[at];
+      points[at] = point_of(entry);
+      rank[firsts[entry.batch] + entry.vertex] = Index(at);
+    }
+  });
+  for_each_task(job, batches.size(), [&](std::size_t index) {
+    Batch& batch = batches[index];
+    const auto final_index = [&](Index vertex) {
+      if (vertex >= batch.vertices.size()) throw std::logic_error("a corner has no vertex");
+      return rank[firsts[index] + vertex];
+    };
+    for (Index& corner : batch.corners) corner = final_index(corner);
+    for (Batch::LooseCorner& corner : batch.loose) corner.vertex = final_index(corner.vertex);
+    release(batch.vertices);
+  });
+}
+
+// Chains the loose corners of each cell into its polygon, as further batches.
+void stitch(Job& job, std::vector<Batch>& batches) {
+  using Corner = Batch::LooseCorner;
+  std::size_t count = 0;
+  for (const Batch& batch : batches) count += batch.loose.size();
+  const std::size_t buckets = std::size_t(1) << bucket_bits(count), marched = batches.size();
+  auto corners = distribute<Corner>(job, marched, buckets, [&](std::size_t index, const auto& put) {
+    for (const Corner& corner : batches[index].loose) put(corner.cell.high & (buckets - 1), corner);
+  });
+  for_each_task(job, marched, [&](std::size_t index) { release(batches[index].loose); });
+  batches.resize(marched + buckets);
+  for_each_task(job, buckets, [&](std::size_t bucket) {
+    Corner *at = corners.begin(bucket), *end = corners.end(bucket);
+    sort_by_digit(
+        at, end, 1024, [](const Corner& corner) { return corner.cell.low >> 54; },
+        [](const Corner& a, const Corner& b) { return precedes(a.cell, b.cell); });
+    Batch& batch = batches[marched + bucket];
+    batch.corners.reserve(end - at);
+    while (at != end) {
+      Corner* first = at;
+      Corner* last = std::find_if(first, end, [&](const Corner& corner) { return !(corner.cell == first->cell); });
+      for (; at != last; ++at) {
+        batch.corners.push_back(at->vertex);
+        Corner* next = std::find_if(at + 1, last, [&](const Corner& corner) { return corner.in == at->out; });
+        if (at + 1 == last ? at->out != first->in : next == last) throw std::logic_error("a polygon does not close");
+        if (next != last) std::swap(at[1], *next);
+      }
+      batch.sizes.push_back(Index(last - first));
+    }
+  });
+}
+
+// Starts each face at its lowest vertex, and sorts the faces by their first edge.
+void order_faces(Job& job, std::vector<Batch>& batches, PolygonMesh& mesh) {
+  struct Entry {
+    const Index* corners;
+    Index lowest, size;
+  };
+  for_each_task(job, batches.size(), [&](std::size_t index) {
+    Index* at = batches[index].corners.data();
+    for (const Index size : batches[index].sizes) {
+      std::rotate(at, std::min_element(at, at + size), at + size);
+      at += size;
+    }
+  });
+  static constexpr Index kSpan = 4096;
+  auto entries = distribute<Entry>(job, batches.size(), mesh.points.size() / kSpan + 1, [&](std::size_t index, const auto& put) {
+    const Index* at = batches[index].corners.data();
+    for (const Index size : batches[index].sizes) {
+      put(*at / kSpan, Entry{at, *at, size});
+      at += size;
+    }
+  });
+  for_each_task(job, entries.count(), [&](std::size_t bucket) {
+    sort_by_digit(
+        entries.begin(bucket), entries.end(bucket), kSpan, [](const Entry& entry) { return entry.lowest % kSpan; },
+        [](const Entry& a, const Entry& b) { return a.lowest != b.lowest ? a.lowest < b.lowest : a.corners[1] < b.corners[1]; });
+  });
+  const Buffer<Entry>& faces = entries.items;
+  mesh.starts = running_total(job, faces.size(), [&](std::size_t face) { return faces[face].size; });
+  mesh.corners.resize(mesh.starts.back());
+  for_each_index(job, faces.size(), [&](std::size_t face) {
+    for (Index at = 0; at < faces[face].size; ++at) mesh.corners[mesh.starts[face] + at] = faces[face].corners[at];
+  });
+}
+
+}  // namespace
+
+// The grid is kept off round numbers, where the last bit of a coordinate would pick the cell.
+SpatialKey::SpatialKey(const Box& box) : origin_(box.low + -1.2345678e-4 * box.size() * Vec3{1, 1, 1}), scale_(1022.87654321 / box.size()) {}
+
+std::uint32_t SpatialKey::operator()(const Point& point) const {
+  std::uint32_t key = 0;
+  for (int axis = 0; axis < 3; ++axis)
+    key |= spread_bits(std::uint32_t(std::clamp((float(point[axis]) - origin_[axis]) * scale_, 0.0, 1023.0))) << axis;
+  return key;
+}
+
+PolygonMesh assemble(Job& job, std::vector<Batch>& batches, const Box& walls) {
+  PolygonMesh mesh;
+  order_vertices(job, batches, walls, mesh.points);
+  stitch(job, batches);
+  order_faces(job, batches, mesh);
+  for_each_task(job, batches.size(), [&](std::size_t index) { batches[index] = {}; });
+  return mesh;
+}
+
+}  // namespace o2m

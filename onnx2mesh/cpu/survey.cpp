@@ -1,0 +1,161 @@
+#include "survey.h"
+
+#include <stdexcept>
+
+namespace o2m {
+namespace {
+
+// Vertices are examined in spans of this many, small enough for the cache.
+constexpr Index kSpan = 2048;
+
+// A triangle as one of its vertices sees it.
+struct Wedge {
+  Index from, to;
+};
+
+// Lock-free union-find. Parents only ever fall, so a stale read merely lengthens a walk.
+class SharedSets {
+ public:
+  SharedSets(Job& job, std::size_t count) : parent_(new std::atomic<Index>[count]) {
+    for_each_index(job, count, [&](std::size_t at) { parent_[at].store(Index(at), std::memory_order_relaxed); });
+  }
+
+  // True if they were apart.
+  bool unite(Index a, Index b) {
+    for (;;) {
+      a = find(a);
+      b = find(b);
+      if (a == b) return false;
+      if (a < b) std::swap(a, b);
+      if (Index expected = a; parent_[a].compare_exchange_strong(expected, b, std::memory_order_relaxed)) return true;
+    }
+  }
+
+ private:
+  Index parent(Index item) const { return parent_[item].load(std::memory_order_relaxed); }
+  Index find(Index item) {
+    for (Index up; (up = parent(item)) != item;) {
+      const Index above = parent(up);
+      if (above != up) parent_[item].store(above, std::memory_order_relaxed);
+      item = above;
+    }
+    return item;
+  }
+
+  std::unique_ptr<std::atomic<Index>[]> parent_;
+};
+
+// The common case, quickly: the wedges form one closed fan.
+bool is_closed_fan(Index vertex, const Wedge* wedges, int count) {
+  if (count > 32) return false;
+  Index at = wedges[0].to;
+  for (int step = 1; step < count; ++step) {
+    if (at == wedges[0].from || at == vertex) return false;
+    Index next = vertex;
+    for (int other = 1; other < count; ++other) next = wedges[other].from == at ? wedges[other].to : next;
+    at = next;
+  }
+  return at == wedges[0].from && at != vertex && count > 1;
+}
+
+void examine_fans(Index vertex, Wedge* first, Wedge* last, const Point* points, const Box& walls, Survey& found) {
+  std::sort(first, last, [](const Wedge& a, const Wedge& b) { return a.from < b.from; });
+  std::vector<Index> arrivals;
+  for (const Wedge* wedge = first; wedge != last; ++wedge) arrivals.push_back(wedge->to);
+  std::sort(arrivals.begin(), arrivals.end());
+  const Wedge* start = first;
+  int repeats = 0;
+  for (const Wedge* wedge = first; wedge != last; ++wedge) {
+    repeats += wedge->from == vertex || (wedge != first && wedge->from == wedge[-1].from);
+    if (std::binary_search(arrivals.begin(), arrivals.end(), wedge->from)) continue;
+    start = wedge;
+    ++found.rim_edges;
+    found.hole_edges += !(walls.walls_at(points[vertex]) & walls.walls_at(points[wedge->from]));
+  }
+  found.repeated_edges += repeats;
+  if (repeats) return;
+  std::ptrdiff_t reached = 1;
+  for (const Wedge* wedge = start; reached < last - first; ++reached) {
+    const Index to = wedge->to;
+    wedge = std::partition_point(first, last, [&](const Wedge& other) { return other.from < to; });
+    if (wedge == last || wedge->from != to || wedge == start) break;
+  }
+  found.pinched_vertices += reached < last - first;
+}
+
+}  // namespace
+
+Buffer<Triangle> triangulate(Job& job, const PolygonMesh& mesh) {
+  Buffer<Triangle> triangles(mesh.corners.size() - 2 * mesh.faces());
+  for_each_index(job, mesh.faces(), [&](std::size_t face) {
+    Triangle* triangle = triangles.data() + (mesh.starts[face] - 2 * face);
+    for (const Index* at = mesh.begin(face) + 2; at < mesh.end(face); ++at) *triangle++ = {*mesh.begin(face), at[-1], *at};
+  });
+  return triangles;
+}
+
+Survey survey(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count, const Box& walls) {
+  const std::size_t spans = vertices / kSpan + 1;
+  std::vector<Survey> parts(slices_of(count) + spans);
+  SharedSets sets(job, vertices);
+  const Point middle = walls.center();
+  for_each_slice(job, count, [&](std::size_t slice, std::size_t begin, std::size_t end) {
+    Survey part;
+    for (std::size_t index = begin; index < end; ++index) {
+      const auto [a, b, c] = triangles[index];
+      if (std::max({a, b, c}) >= vertices) throw std::invalid_argument("a face names a vertex that does not exist");
+      const Vec3 normal = cross(points[b] - points[a], points[c] - points[a]);
+      part.area += std::sqrt(dot(normal, normal)) / 2;
+      part.volume += dot(points[a] - middle, normal) / 6;
+      const bool continues_fan = index > begin && triangles[index - 1][0] == a && triangles[index - 1][2] == b;
+      part.components -= (!continues_fan && sets.unite(a, b)) + sets.unite(a, c);
+    }
+    parts[spans + slice] = part;
+  });
+
+  // Each triangle is listed once for each span that holds any of its vertices.
+  auto listed = distribute_indices<Index>(job, count, spans, [&](std::size_t index, const auto& put) {
+    const Index a = triangles[index][0] / kSpan, b = triangles[index][1] / kSpan, c = triangles[index][2] / kSpan;
+    put(a, Index(index));
+    if (b != a) put(b, Index(index));
+    if (c != a && c != b) put(c, Index(index));
+  });
+  for_each_task(job, spans, [&](std::size_t span) {
+    const Index base = Index(span * kSpan), size = Index(std::min<std::size_t>(kSpan, vertices - base));
+    const auto for_each_wedge = [&](const auto& visit) {
+      for (const Index* index = listed.begin(span); index != listed.end(span); ++index) {
+        const auto [a, b, c] = triangles[*index];
+        if (a - base < size) visit(a - base, Wedge{b, c});
+        if (b - base < size) visit(b - base, Wedge{c, a});
+        if (c - base < size) visit(c - base, Wedge{a, b});
+      }
+    };
+    std::vector<Index> ends(size + 1);
+    for_each_wedge([&](Index vertex, Wedge) { ++ends[vertex + 1]; });
+    for (Index vertex = 0; vertex < size; ++vertex) ends[vertex + 1] += ends[vertex];
+    Buffer<Wedge> wedges(ends[size]);
+    for_each_wedge([&](Index vertex, Wedge wedge) { wedges[ends[vertex]++] = wedge; });
+    Survey part;
+    for (Index vertex = 0, begin = 0; vertex < size; begin = ends[vertex++]) {
+      Wedge *first = wedges.data() + begin, *last = wedges.data() + ends[vertex];
+      if (first == last)
+        ++part.unused_vertices;
+      else if (!is_closed_fan(base + vertex, first, int(last - first)))
+        examine_fans(base + vertex, first, last, points, walls, part);
+    }
+    part.components = size - part.unused_vertices;
+    parts[span] = part;
+  });
+
+  Survey total;
+  for (const Survey& part : parts) {
+    for (const auto field : {&Survey::components, &Survey::rim_edges, &Survey::hole_edges, &Survey::repeated_edges,
+                             &Survey::pinched_vertices, &Survey::unused_vertices})
+      total.*field += part.*field;
+    total.area += part.area;
+    total.volume += part.volume;
+  }
+  return total;
+}
+
+}  // namespace o2m

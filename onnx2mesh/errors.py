@@ -1,0 +1,42 @@
+"""The exceptions, and the one way that text from a user's file enters a message."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+class Error(Exception):
+    """The base of every error that onnx2mesh raises on purpose."""
+
+
+class UsageError(Error, ValueError):
+    """An option is missing, malformed or at odds with another."""
+
+
+class ModelError(Error):
+    """The model cannot be read, or cannot be meshed exactly."""
+
+
+class NoSurfaceError(Error):
+    """The field does not cross the level inside the box."""
+
+
+def printable(text: object, limit: int = 300) -> str:
+    """`text` on one line, with control characters spelled out so that no terminal acts on them."""
+    plain = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text)[: limit + 1])
+    return plain if len(plain) <= limit else plain[:limit] + "..."
+
+
+def quoted(name: object) -> str:
+    return f"'{printable(name)}'"
+
+
+def listed(names: Iterable[object]) -> str:
+    return ", ".join(map(quoted, names))
+
+
+def missing_extra(feature: str, package: str, extra: str) -> Error:
+    return Error(
+        f"{feature} needs {package}, which is not installed.\n"
+        f'Install the {extra} extra: pip install ".[{extra}]" in the onnx2mesh checkout.'
+    )

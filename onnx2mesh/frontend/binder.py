@@ -1,0 +1,181 @@
+"""A model with its inputs bound: as onnxruntime runs it, and as the layer IR."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import onnx
+
+from ..arrays import Array
+from ..box import Box
+from ..errors import ModelError, printable, quoted
+from ..ir import Field
+from ..settings import Binding
+from .forms import Forms
+from .interface import Interface, interfaces
+from .node import Obstacle
+from .reading import Model, all_nodes
+from .runtime import Run, in_onnxruntime, in_reference, model_of
+from .tensor import BLOCKED, OTHER, Opaque, Tensor
+from .walker import NotPiecewiseLinear, Walker
+
+T = TypeVar("T")
+
+_CHECKED_POINTS = 48
+_BATCH = 8192
+
+
+class Binder:
+    def __init__(self, model: Model, binding: Binding, threads: int = 1) -> None:
+        self.model = model
+        self._readings = interfaces(model, binding)
+        self._threads = threads
+
+    def _first_that_works(self, attempt: Callable[[Interface], T]) -> T:
+        """Settles on a reading. If none works, the error is the likeliest one's."""
+        failures = []
+        for reading in self._readings:
+            if not reading.batched and isinstance(failures[0] if failures else None, NotPiecewiseLinear):
+                break
+            try:
+                result = attempt(reading)
+            except ModelError as error:
+                failures.append(error)
+            else:
+                self._readings = [reading]
+                return result
+        raise next((error for error in failures if isinstance(error, NotPiecewiseLinear)), failures[0])
+
+    def field(self, box: Box) -> Field:
+        """The lowered model, checked against the model itself at random points of the box."""
+        field = self._first_that_works(self._lower)
+        self._check(field, box)
+        return field
+
+    def __call__(self, points: Array) -> Array:
+        """The model's own output at [n, 3] points."""
+        return _evaluate(*self._runner, points)
+
+    @property
+    def ends_in_sigmoid(self) -> bool:
+        """For models that cannot be lowered: whether only layout and maxima follow a Sigmoid."""
+        reading = self._readings[0]
+        producers = {name: node for node in reading.nodes for name in node.output}
+        passes = "Cast Concat Flatten Identity Max MaxPool Min ReduceMax ReduceMin Reshape Squeeze Transpose Unsqueeze"
+        last, seen, names = set(), set(), [reading.output]
+        while names:
+            node = producers.get(name := names.pop())
+            if node is None or node.op_type not in passes.split():
+                last.add(node and node.op_type)
+            elif name not in seen:
+                seen.add(name)
+                names += node.input if node.op_type in ("Concat", "Max", "Min") else node.input[:1]
+        return last == {"Sigmoid"}
+
+    def _lower(self, reading: Interface) -> Field:
+        count = 2  # a second point shows whether points are mixed
+        packed = np.empty(0) if reading.packed is None else reading.packed
+        forms = Forms.stacked([Forms.of_nodes(0, 3), Forms.constant(packed)])
+        rows = np.full((math.prod(reading.batch_shape(count)), 3), OTHER, np.int32)
+        rows[0] = 0, 1, 2
+        rows = reading.with_packed(rows, np.arange(3, len(forms), dtype=np.int32))
+        values: dict[str, Any] = dict(self.model.weights)
+        for port, array in reading.arranged(rows, count).items():
+            values[port.name] = Tensor(array, replace(forms)) if port in reading.points else array
+
+        walker = Walker(self.model.opsets)
+        walker.walk(reading.nodes, values)
+        output = values.get(reading.output)
+        if isinstance(output, Opaque):
+            raise NotPiecewiseLinear(output.obstacles)
+        if not isinstance(output, Tensor):
+            raise ModelError(f"The output {quoted(reading.output)} is not a tensor that depends on the point.")
+        output = output.without_step()
+        row = reading.by_point(output.index, count)[0]
+        if row == BLOCKED:
+            raise NotPiecewiseLinear(output.obstacles)
+        if row == OTHER:
+            raise NotPiecewiseLinear([Obstacle(0, reading.output, "output", "depends on other points of the batch")])
+        walker.builder.layer("output", output.forms[np.array([row])], 1.0)
+        field = Field(walker.builder.layers, output.head(row)).pruned()
+        if not all(np.isfinite(part).all() for layer in field.layers for part in (layer.weights, layer.bias)):
+            raise ModelError("The model's weights are not finite once its constants are folded: it divides by zero, or overflows.")
+        return field
+
+    @cached_property
+    def _runner(self) -> tuple[Interface, Run]:
+        return self._first_that_works(lambda reading: (reading, self._start(reading)))
+
+    def _start(self, reading: Interface) -> Run:
+        """A session on just the nodes that the output needs."""
+        source = self.model.proto.graph
+        fed = {port.name for port in (*reading.points, *reading.bound)}
+        read = {name for node in all_nodes(reading.nodes) for name in node.input} - fed
+        graph = onnx.GraphProto(name="field", node=reading.nodes, output=[onnx.ValueInfoProto(name=reading.output)])
+        graph.input.extend(info for info in source.input if info.name in fed)
+        graph.initializer.extend(tensor for tensor in source.initializer if tensor.name in read)
+        graph.sparse_initializer.extend(tensor for tensor in source.sparse_initializer if tensor.values.name in read)
+        model, failures = model_of(graph, self.model.opsets), []
+        for start in (lambda: in_onnxruntime(model, self._threads), lambda: in_reference(model)):
+            try:
+                _evaluate(reading, run := start(), np.zeros((2, 3)))
+                return run
+            except ModelError as error:
+                failures.append(error)
+            except (ValueError, MemoryError):
+                raise
+            except Exception as error:
+                failures.append(ModelError(f"onnxruntime cannot load the model: {printable(error)}"))
+        raise failures[0]
+
+    def _check(self, field: Field, box: Box) -> None:
+        dtype = self._readings[0].points[0].dtype
+        with np.errstate(all="ignore"):
+            points = box.at(np.random.default_rng(0).random((_CHECKED_POINTS, 3))).astype(dtype).astype(float)
+            ours, theirs = field(points), self(points)
+            comparable = np.isfinite(theirs)
+            gap, scale = np.abs(ours - theirs)[comparable].max(initial=0), np.abs(ours).max()
+            if comparable.any() and gap <= 1e-5 * scale:
+                return
+            # The model rounds in its own type; see how far that alone can move its values.
+            narrow = np.finfo(self._narrowest_type())
+            values = field.trace(points, narrow.dtype)[0]
+            noise = np.nanmax(np.abs(field.head.apply(values[-1].astype(float)) - ours), initial=0)
+            last = field.layers[-1]
+            terms = np.abs(last.weights.T) @ np.abs(values[last.sources]) + np.abs(last.bias)
+            if comparable.any() and gap <= 32 * (noise + float(narrow.eps) * max(scale, np.nanmax(terms))):
+                return
+        if not comparable.any():
+            raise ModelError(f"The model's output is not finite in the box {box}: it overflows.\nCheck --bounds.")
+        raise ModelError(
+            f"The lowered network differs from onnxruntime by {gap:.3g} on values up to {scale:.3g}, so it is not meshed.\n"
+            "Please report this model. --method grid gives an approximate mesh meanwhile."
+        )
+
+    def _narrowest_type(self) -> type[np.floating[Any]]:
+        reading = self._readings[0]
+        types = {tensor.data_type for tensor in self.model.proto.graph.initializer}
+        types |= {a.i for node in reading.nodes for a in node.attribute if a.name == "to"}
+        half = {onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16} & types or reading.points[0].dtype.itemsize == 2
+        return np.float16 if half else np.float32
+
+
+def _evaluate(reading: Interface, run: Run, points: Array) -> Array:
+    values, step = np.empty(len(points)), math.prod(reading.batch_shape(1))
+    most = step if reading.batch_axis is None else max(_BATCH // step, 1) * step
+    for at in range(0, len(points), most):
+        batch = points[at : at + most]
+        count = -(-len(batch) // step)
+        rows = reading.with_packed(batch if len(batch) == count * step else np.resize(batch, (count * step, 3)), reading.packed)
+        feed = {port.name: np.asarray(array, port.dtype, order="C") for port, array in reading.arranged(rows, count).items()}
+        try:
+            output = np.asarray(run(feed)[0], float)
+        except Exception as error:
+            raise ModelError(f"onnxruntime cannot run the model: {printable(error)}") from None
+        values[at : at + most] = reading.by_point(output, count)[: len(batch)]
+    return values

@@ -1,0 +1,50 @@
+"""Runs ONNX graphs as they are: in onnxruntime, or in onnx's own evaluator where that has no kernel."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import onnx
+import onnxruntime
+
+Run = Callable[[dict[str, Any]], Sequence[Any]]
+
+_IR_VERSION = 10
+
+
+def model_of(graph: onnx.GraphProto, opsets: dict[str, int]) -> onnx.ModelProto:
+    imports = [onnx.helper.make_opsetid(domain, version) for domain, version in opsets.items()]
+    return onnx.ModelProto(ir_version=_IR_VERSION, graph=graph, opset_import=imports)
+
+
+def in_onnxruntime(model: onnx.ModelProto, threads: int = 1, optimize: bool = False, on_gpu: bool = False) -> Run:
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4
+    options.intra_op_num_threads = threads
+    # Idle threads must not spin: the marching needs the cores next.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    if not optimize:
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
+    # TF32 would cost three digits, and with them the signs near the surface.
+    providers = [("CUDAExecutionProvider", {"use_tf32": "0"})] * on_gpu + [("CPUExecutionProvider", {})]
+    session = onnxruntime.InferenceSession(model.SerializeToString(), options, providers, enable_fallback=False)
+    if on_gpu and "CUDAExecutionProvider" not in session.get_providers():
+        raise RuntimeError("the CUDA provider did not load")
+    quiet = onnxruntime.RunOptions()
+    quiet.log_severity_level = 4
+    return lambda feed: session.run(None, feed, quiet)
+
+
+def in_reference(model: onnx.ModelProto) -> Run:
+    from onnx.reference import ReferenceEvaluator
+
+    evaluator = ReferenceEvaluator(model)
+
+    def run(feed: dict[str, Any]) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return evaluator.run(None, feed)
+
+    return run

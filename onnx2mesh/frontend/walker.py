@@ -1,0 +1,176 @@
+"""Interprets a graph node by node: constants are folded, and the rest goes through the rules."""
+
+from __future__ import annotations
+
+import itertools
+from collections import ChainMap
+from collections.abc import Callable, Iterable, MutableMapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import onnx
+
+from ..errors import ModelError, printable, quoted
+from . import limits, rules_layout, rules_linear, rules_piecewise, rules_select
+from .algebra import Algebra
+from .folding import fold, run_node
+from .forms import Builder, Forms
+from .node import Node, Obstacle, Unsupported
+from .reading import graph_weights
+from .tensor import BLOCKED, Opaque, Tensor, constant, obstacles_of
+
+Rule = Callable[[Algebra, Node], Any]
+RULES: dict[str, Rule] = {**rules_linear.RULES, **rules_piecewise.RULES, **rules_select.RULES, **rules_layout.RULES}
+STRUCTURAL_RULES: dict[str, Rule] = {**rules_layout.STRUCTURAL_RULES}
+
+_RANDOM = {"Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
+_MAY_BE_INFINITE = {"Clip", "Max", "Min", "Pad", "Where"}
+_SHOWN = 4
+
+
+class NotPiecewiseLinear(ModelError):
+    def __init__(self, obstacles: Iterable[Obstacle]) -> None:
+        self.obstacles = sorted(obstacles, key=lambda obstacle: obstacle.position)
+        lines = [f"  {obstacle}" for obstacle in self.obstacles[:_SHOWN]]
+        if rest := self.obstacles[_SHOWN:]:
+            operators = ", ".join(sorted({printable(obstacle.operator) for obstacle in rest}))
+            lines.append(f"  and {len(rest)} more ({operators}); `onnx2mesh inspect` lists them all")
+        super().__init__(
+            "\n".join(
+                [
+                    "The output is not a continuous piecewise-linear function of the point, so it has no exact mesh:",
+                    *lines,
+                    "Use --method grid for an approximate mesh, or distil the model into a ReLU network with "
+                    "`onnx2mesh fit MODEL OUT.onnx`.",
+                ]
+            )
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.obstacles,)
+
+
+def _varies(value: Any) -> bool:
+    return any(map(_varies, value)) if isinstance(value, list) else isinstance(value, Tensor | Opaque)
+
+
+class Walker:
+    def __init__(self, opsets: dict[str, int]) -> None:
+        self.builder = Builder()
+        self._opsets = opsets
+        self._visited = 0
+        self._folded = 0
+
+    def walk(self, nodes: Iterable[onnx.NodeProto], values: MutableMapping[str, Any]) -> None:
+        for proto in nodes:
+            self._count_node()
+            for name in proto.input:
+                if name and name not in values:
+                    raise ModelError(f"The graph is damaged: nothing produces {quoted(name)}.\nExport the model again.")
+            node = Node(proto, [values[name] if name else None for name in proto.input], self._opsets, self._visited)
+            with np.errstate(all="ignore"):
+                results = self._results(node, values)
+            # An output that a rule does not give, such as a pool's indices, is not followed.
+            unknown = Opaque(frozenset({node.obstacle("has an output that is not piecewise linear")}))
+            values.update(zip(proto.output, itertools.chain(results, itertools.repeat(unknown))))
+
+    def _count_node(self) -> None:
+        self._visited += 1
+        limits.check("The graph, with its loops unrolled,", self._visited, "nodes", limits.GRAPH_NODES)
+
+    def _results(self, node: Node, values: MutableMapping[str, Any]) -> list[Any]:
+        try:
+            if node.operator in _RANDOM:
+                raise Unsupported("is random")
+            if any(isinstance(value, Opaque) for value in node.inputs):
+                return self._opaque(node, None if node.operator in {*RULES, *STRUCTURAL_RULES} else _reason(node))
+            if node.operator in ("If", "Loop"):
+                return (self._branch if node.operator == "If" else self._loop)(node, values)
+            if node.operator not in STRUCTURAL_RULES and not _varies(node.inputs):
+                return self._fold(node)
+            rule = STRUCTURAL_RULES.get(node.operator) or RULES.get(node.operator)
+            if rule is None:
+                raise Unsupported(_reason(node))
+            if _varies(node.inputs):
+                _check_finite(node, allow_infinite=node.operator in _MAY_BE_INFINITE)
+            results = rule(Algebra(self.builder, node), node)
+            return results if isinstance(results, list) else [results]
+        except Unsupported as reason:
+            return self._blocked(node, str(reason))
+        except (ValueError, IndexError, TypeError, AttributeError, ZeroDivisionError, OverflowError) as error:
+            if known := obstacles_of(node.inputs):
+                return [Opaque(known)] * len(node.proto.output)
+            _check_finite(node, allow_infinite=True)
+            raise ModelError(
+                f"The model fails at {node}: {printable(error)}\nCheck the shapes of its inputs, or export it again."
+            ) from None
+
+    def _fold(self, node: Node) -> list[Any]:
+        if node.operator == "Dropout" and np.any(node.input(2, False)):
+            raise Unsupported("is in training mode; export the model after calling eval()")
+        results = fold(node)
+        if any(_has_nan(value) for value in results):
+            _check_finite(node, allow_infinite=False)
+        self._folded += sum(np.size(value) for value in results if isinstance(value, np.ndarray))
+        limits.check("The sum of the folded tensors", self._folded, "elements", limits.FOLDED_ELEMENTS)
+        return results
+
+    def _opaque(self, node: Node, reason: str | None) -> list[Any]:
+        own = {node.obstacle(reason)} if reason else set()
+        return [Opaque(obstacles_of(node.inputs, with_pending=True) | own)] * len(node.proto.output)
+
+    def _blocked(self, node: Node, reason: str) -> list[Any]:
+        """Outputs of the right shape, if that can be found, so that other channels can still be meshed."""
+        opaque = self._opaque(node, reason)
+        if node.operator in ("If", "Loop", "Scan"):
+            return opaque
+        try:
+            stand_ins = [np.ones(value.shape) if isinstance(value, Tensor) else value for value in node.inputs]
+            shapes = [np.shape(value) for value in run_node(node, stand_ins)]
+        except (ValueError, AttributeError):
+            return opaque
+        nothing = Tensor(np.empty(0), Forms.constant(np.empty(0)), obstacles=opaque[0].obstacles)
+        return [replace(nothing, index=np.full(shape, BLOCKED, np.int32)) for shape in shapes]
+
+    def _call(self, graph: onnx.GraphProto, arguments: list[Any], values: MutableMapping[str, Any]) -> list[Any]:
+        self._count_node()
+        scope = ChainMap(graph_weights(graph) | {given.name: value for given, value in zip(graph.input, arguments)}, values)
+        self.walk(graph.node, scope)
+        return [scope[output.name] for output in graph.output]
+
+    def _branch(self, node: Node, values: MutableMapping[str, Any]) -> list[Any]:
+        return self._call(node.attribute("then_branch" if constant(node.inputs[0]) else "else_branch"), [], values)
+
+    def _loop(self, node: Node, values: MutableMapping[str, Any]) -> list[Any]:
+        going, carried, scans = node.input(1, np.array(True)), node.inputs[2:], []
+        for turn in range(constant(node.input(0, limits.GRAPH_NODES)).item()):
+            if _varies(going):
+                raise Unsupported("stops on a condition that depends on the point")
+            if node.input(1) is not None and not going:
+                break
+            going, *results = self._call(node.attribute("body"), [np.array(turn), going, *carried], values)
+            carried = results[: len(carried)]
+            scans.append(results[len(carried) :])
+        stack = onnx.helper.make_node("ConcatFromSequence", [], [node.name], axis=0, new_axis=1)
+        return carried + [self._results(replace(node, proto=stack, inputs=[list(scan)]), values)[0] for scan in zip(*scans)]
+
+
+def _reason(node: Node) -> str:
+    known = onnx.defs.has(node.operator)
+    return "is not piecewise linear, or has no exact rule" if known else "is not an operator with an exact rule"
+
+
+def _has_nan(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and bool(np.isnan(value).any())
+
+
+def _check_finite(node: Node, allow_infinite: bool) -> None:
+    for name, value in zip(node.proto.input, node.inputs):
+        if not isinstance(value, np.ndarray) or value.dtype.kind != "f" or np.isfinite(value).all():
+            continue
+        if _has_nan(value) or not allow_infinite:
+            raise ModelError(
+                f"The weights {quoted(name)} of {node} are not finite: they hold {'NaN' if _has_nan(value) else 'infinity'}.\n"
+                "The training may have diverged; export an earlier checkpoint."
+            )

@@ -1,0 +1,39 @@
+// Cells and vertices are known by name, never by distance.
+//
+// A cell's name is the XOR of the keys of its units that are on, so a neighbour's costs O(1).
+// Two of 10^9 cells share a 128-bit name with probability below 10^-20.
+#pragma once
+
+#include "portable.h"
+
+namespace o2m {
+
+// Nodes 0 to 3 of every network are x, y, z and the constant 1.
+constexpr int kInputs = 4;
+constexpr int kWalls = 6;
+
+struct Name {
+  Word low, high;
+};
+
+O2M_INLINE Name operator^(Name a, Name b) { return {a.low ^ b.low, a.high ^ b.high}; }
+O2M_INLINE bool operator==(Name a, Name b) { return a.low == b.low && a.high == b.high; }
+O2M_INLINE bool precedes(Name a, Name b) { return a.low != b.low ? a.low < b.low : a.high < b.high; }
+
+// The SplitMix64 output function.
+O2M_INLINE Word scramble(Word value) {
+  value *= 0x9e3779b97f4a7c15ULL;
+  value = (value ^ (value >> 30)) * 0xbf58476d1ce4e5b9ULL;
+  value = (value ^ (value >> 27)) * 0x94d049bb133111ebULL;
+  return value ^ (value >> 31);
+}
+
+O2M_INLINE Name unit_key(int unit) { return {scramble(2 * Word(unit) + 1), scramble(2 * Word(unit) + 2)}; }
+
+// `cleared` names the cell at the vertex in which both of its planes are off.
+O2M_INLINE Name vertex_name(Name cleared, int plane, int other) {
+  const Word pair = plane < other ? Word(plane) << 32 | Word(other) : Word(other) << 32 | Word(plane);
+  return {cleared.low ^ scramble(~pair), cleared.high ^ scramble(pair + (Word(1) << 63))};
+}
+
+}  // namespace o2m

@@ -1,0 +1,76 @@
+"""A model that has been read once, to be meshed or evaluated many times."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Array
+from .box import Box
+from .errors import ModelError, UsageError, quoted
+from .frontend import Binder, Model, ModelSource, read_model
+from .ir import Field
+from .settings import Binding
+
+# The key in a model's metadata whose value, "X0 Y0 Z0 X1 Y1 Z1", is the default for `bounds`.
+BOUNDS_KEY = "onnx2mesh.bounds"
+
+
+class Network:
+    """A parsed ONNX model, from `onnx2mesh.load`."""
+
+    def __init__(self, model: Model, binding: Binding) -> None:
+        self._model = model
+        self._binding = binding
+
+    @property
+    def bounds(self) -> list[float]:
+        """The box that is meshed by default: from the model's metadata, or else -1 to 1."""
+        text = self._model.metadata.get(BOUNDS_KEY, "-1 -1 -1 1 1 1")
+        try:
+            return Box.of(text.split()).bounds
+        except UsageError:
+            raise ModelError(f"The model's metadata has unusable bounds, {quoted(text)}.\nGive --bounds.") from None
+
+    def __call__(self, points: ArrayLike, **binding: Any) -> Array:
+        """The output at [..., 3] points, in float64. The keywords are those of `load`."""
+        Binding.check_names(binding)
+        points = np.asarray(points, float)
+        if points.shape[-1:] != (3,):
+            raise UsageError(f"Points must have shape [..., 3], not {list(points.shape)}.")
+        return self._field(Binding(**binding))(points.reshape(-1, 3)).reshape(points.shape[:-1])
+
+    def __str__(self) -> str:
+        """The layer IR, or what keeps the model from having one."""
+        try:
+            return str(self._field(Binding()))
+        except (ModelError, UsageError) as error:
+            return str(error)
+
+    def _field(self, binding: Binding) -> Field:
+        return self._binder(binding).field(self._box(None))
+
+    def _box(self, bounds: ArrayLike | None) -> Box:
+        return Box.of(self.bounds if bounds is None else bounds)
+
+    def _merged(self, binding: Binding) -> Binding:
+        given = {name: value for name, value in binding.given().items() if name in Binding.names()}
+        inputs = {**(self._binding.input or {}), **(binding.input or {})}
+        return Binding(**(self._binding.given() | given | {"input": inputs}))
+
+    def _binder(self, binding: Binding, threads: int = 1) -> Binder:
+        return Binder(self._model, self._merged(binding), threads)
+
+
+def load(model: ModelSource | Network, **binding: Any) -> Network:
+    """Reads a model from a path, bytes or a `ModelProto`.
+
+    The keywords `input`, `point_input`, `coordinates`, `output` and `channel` become the
+    network's defaults. They may also be left for `extract`, say to mesh many latent codes.
+    """
+    Binding.check_names(binding)
+    if isinstance(model, Network):
+        return Network(model._model, model._merged(Binding(**binding)))
+    return Network(read_model(model), Binding(**binding))

@@ -1,0 +1,10 @@
+"""Seeds: short segments that cross the surface, found by onnxruntime inference.
+
+They only say where marching starts. They are rough and may miss a component, but cannot make a
+mesh wrong: the kernel finds each crossing again in float64.
+"""
+
+from .sampler import Sampler
+from .schemes import Seeds, find_seeds
+
+__all__ = ["Sampler", "Seeds", "find_seeds"]

@@ -1,0 +1,101 @@
+"""Fast float32 inference of a field, in onnxruntime.
+
+The graph is written afresh from the IR. So it takes any batch size, has its latent codes and
+hypernetworks folded away, does not saturate in a head, and is not limited to float16.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+
+import numpy as np
+import onnx
+import onnxruntime
+from onnx import helper, numpy_helper
+
+from ..arrays import Array
+from ..box import Box
+from ..frontend.runtime import Run, in_onnxruntime, model_of
+from ..ir import FIRST_NODE, Field
+from ..machine import has_nvidia_driver
+
+
+class Sampler:
+    """Evaluates a field, before its head, at points given in the unit cube of a box."""
+
+    def __init__(self, field: Field, box: Box, threads: int, on_gpu: bool = False) -> None:
+        self.box = box
+        self.units = field.units
+        self.lowest, self.highest = np.inf, -np.inf
+        model = _as_model(field, box)
+        self._run = (on_gpu and _on_gpu(model)) or in_onnxruntime(model, threads, optimize=True)
+        # Batches whose activations stay in the cache.
+        self._batch = int(np.clip(2**17 * threads // max(layer.width for layer in field.layers), 256, 16384))
+
+    def __call__(self, points: Array) -> Array:
+        flat = np.subtract(points.reshape(-1, 3), 0.5, dtype=np.float32)
+        values = np.empty(len(flat), np.float32)
+        for at in range(0, len(flat), self._batch):
+            values[at : at + self._batch] = self._run({"layer0": flat[at : at + self._batch]})[0][:, 0]
+        self.lowest = min(self.lowest, float(values.min(initial=np.inf)))
+        self.highest = max(self.highest, float(values.max(initial=-np.inf)))
+        return values.reshape(points.shape[:-1])
+
+    def at_positions(self, positions: Array) -> Array:
+        return self((positions - self.box.low) / self.box.extent)
+
+    def gradients(self, points: Array, values: Array, step: float = 1e-3) -> Array:
+        """With respect to the unit cube."""
+        return (self(points[:, None] + step * np.eye(3)) - values[:, None]) / step
+
+
+@functools.cache
+def _cuda_provider_may_load() -> bool:
+    """The GPU build lists its provider anywhere, and prints errors when it cannot load it."""
+    return "CUDAExecutionProvider" in onnxruntime.get_available_providers() and has_nvidia_driver()
+
+
+def _on_gpu(model: onnx.ModelProto) -> Run | None:
+    if _cuda_provider_may_load():
+        onnxruntime.set_default_logger_severity(4)
+        with contextlib.suppress(Exception):
+            run = in_onnxruntime(model, optimize=True, on_gpu=True)
+            run({"layer0": np.zeros((1, 3), np.float32)})
+            return run
+    return None
+
+
+def _as_model(field: Field, box: Box) -> onnx.ModelProto:
+    graph = onnx.GraphProto(name="field")
+
+    def add(operator: str, *inputs: str | Array, output: str = "", **attributes: object) -> str:
+        names = []
+        for value in inputs:
+            if not isinstance(value, str):
+                with np.errstate(over="ignore"):
+                    graph.initializer.append(numpy_helper.from_array(value.astype(np.float32), f"w{len(graph.initializer)}"))
+            names.append(value if isinstance(value, str) else graph.initializer[-1].name)
+        graph.node.append(helper.make_node(operator, names, [output or f"t{len(graph.node)}"], **attributes))  # type: ignore[arg-type]
+        return graph.node[-1].output[0]
+
+    spans = [np.arange(3), *(np.arange(nodes.start, nodes.stop) for nodes, _ in field.placed())]
+    for number, layer in enumerate(field.layers, 1):
+        feeding = np.unique(field.layer_of(layer.sources)).tolist() or [0]
+        columns = np.concatenate([spans[source] for source in feeding])
+        weights, bias = np.zeros((len(columns), layer.width)), layer.bias
+        weights[np.searchsorted(columns, layer.sources)] = layer.weights
+        if columns[0] < FIRST_NODE:
+            bias = bias + box.center @ weights[:3]
+            weights[:3] *= box.extent[:, None]
+        names = [f"layer{source}" for source in feeding]
+        z = add("Gemm", names[0] if len(names) == 1 else add("Concat", *names, axis=1), weights, bias)
+        if (layer.on != 1).any():
+            add("Add", add("Mul", z, layer.off), add("Mul", add("Relu", z), layer.on - layer.off), output=f"layer{number}")
+        elif layer.off.any() and layer.units:
+            add("PRelu", z, layer.off, output=f"layer{number}")
+        else:
+            add("Relu" if layer.units else "Identity", z, output=f"layer{number}")
+    graph.input.append(helper.make_tensor_value_info("layer0", onnx.TensorProto.FLOAT, ["n", 3]))
+    graph.output.append(helper.make_tensor_value_info(f"layer{len(field.layers)}", onnx.TensorProto.FLOAT, ["n", 1]))
+    return model_of(graph, {"": 13})

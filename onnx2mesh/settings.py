@@ -1,0 +1,131 @@
+"""The options of a meshing job, checked once. docs/cli.md describes each."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any
+
+from .errors import UsageError, quoted
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+# Hears a stage's name and a few words on how far it has got. An exception from it cancels the job.
+Progress = Callable[[str, str], None]
+
+CHOICES = {
+    "inside": ("negative", "positive"),
+    "coordinates": ("last", "first"),
+    "seeding": ("dichotomy", "sphere-tracing", "gradient"),
+    "device": ("auto", "cpu", "cuda"),
+    "method": ("exact", "grid"),
+}
+# Whether it is a whole number, then the least and the most.
+_RANGES = {
+    "level": (False, -1e300, 1e300),
+    "channel": (True, -(2**31), 2**31),
+    "weld": (False, 0, 1e300),
+    "threads": (True, 1, 4096),
+    "max_cells": (True, 1, math.inf),
+    "resolution": (True, 2, 4096),
+    "simplify": (False, 1e-9, 1),
+    "faces": (True, 4, 2**31 - 1),
+    "smooth": (True, 0, 1000),
+    "min_component": (False, 0, 1),
+}
+
+
+def flag_of(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A group of options that checks itself."""
+
+    def __post_init__(self) -> None:
+        for name, value in self.given().items():
+            if name in CHOICES and value not in CHOICES[name]:
+                raise UsageError(f"{flag_of(name)} is one of {', '.join(CHOICES[name])}, not {quoted(value)}.")
+            if name in _RANGES:
+                whole, least, most = _RANGES[name]
+                if not (isinstance(value, numbers.Integral if whole else numbers.Real) and least <= value <= most):
+                    kind = "whole number" if whole else "number"
+                    span = f" from {least:g}" * (least > -1e9) + f" to {most:g}" * (most < 1e9)
+                    raise UsageError(f"{flag_of(name)} takes a finite {kind}{span}, not {quoted(value)}.")
+
+    def given(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) is not None}
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
+
+    @classmethod
+    def check_names(cls, options: Mapping[str, Any]) -> None:
+        for name in options.keys() - cls.names():
+            hint = "".join(f" Did you mean {quoted(close)}?" for close in get_close_matches(name, cls.names(), 1))
+            raise UsageError(f"There is no option {quoted(name)}.{hint}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binding(Options):
+    """Which function of the point a model stands for."""
+
+    input: Mapping[str, ArrayLike | str | os.PathLike[str]] | None = None
+    point_input: str | Sequence[str] | None = None
+    coordinates: str | None = None
+    output: str | None = None
+    channel: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Edits(Options):
+    """Changes to a finished mesh."""
+
+    simplify: float | None = None
+    faces: int | None = None
+    smooth: int = 0
+    fill_holes: bool = False
+    min_component: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.simplify is not None and self.faces is not None:
+            raise UsageError("Give --simplify or --faces, not both.")
+
+    @property
+    def wants_edits(self) -> bool:
+        return any(getattr(self, name) for name in Edits.names())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Binding, Edits):
+    level: float | None = None
+    inside: str | None = None
+    bounds: ArrayLike | None = None
+    cap: bool = False
+    polygons: bool = False
+    weld: float | None = None
+    seeding: str = "dichotomy"
+    certify: bool = False
+    method: str = "exact"
+    resolution: int | None = None
+    device: str = "auto"
+    threads: int | None = None
+    max_cells: int | None = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method == "exact" and self.resolution is not None:
+            raise UsageError("--resolution belongs to --method grid. An exact mesh has none.")
+        if self.method == "grid" and (self.certify or self.polygons or self.weld is not None):
+            raise UsageError("--certify, --polygons and --weld belong to exact meshing, not to --method grid.")
+        if self.polygons and self.wants_edits:
+            raise UsageError("--polygons cannot be combined with post-processing, which works on triangles.")
