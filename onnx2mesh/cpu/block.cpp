@@ -1,151 +1,120 @@
 #include "block.h"
 
 namespace o2m {
+std::atomic<long> st[8];
 namespace {
 
-// Smaller leaves make cells cheaper, but cost more folding and split more polygons.
-const int kLeafUnits = getenv("LEAF") ? atoi(getenv("LEAF")) : 57;
-// Where many planes share a line, splitting never gets below that.
-constexpr int kMostStalls = 6;
-constexpr std::size_t kMostDepth = 30;
-
-Box box_of(const Segment& segment) { return Box::around(segment.from, segment.to, 0); }
+// Smaller leaves make each cell cheaper, but cost more folding, which grows with the weights.
+int most_leaf_units(const Net& whole) { 
+  static const double a = getenv("MU") ? atof(getenv("MU")) : 90;
+  return int(a + 0.05 * std::sqrt(double(whole.weights.size()))); }
 
 }  // namespace
 
-BlockVisitor::BlockVisitor(const Problem& problem, const Job& job, int unit_limit)
-    : job_(job),
-      unit_limit_(unit_limit),
+BlockVisitor::BlockVisitor(const Problem& problem, const Job& job, double smallest)
+    : problem_(problem),
+      job_(job),
+      smallest_(smallest),
+      probe_(problem),
       folder_(problem.loops),
       exact_(problem.whole),
       patch_(problem),
-      vicinity_(problem),
-      flood_(problem, patch_, exact_, job),
-      whole_(problem.whole),
-      cells_(problem.whole),
+      watch_(problem.loops),
+      flood_(problem, patch_, exact_, watch_, job),
+      seeds_(problem.whole),
       leavers_(problem.whole) {}
 
-void BlockVisitor::visit(BoxTree& tree, const CellSeeds& cells, const std::vector<Segment>& segments) {
+void BlockVisitor::visit(BoxTree& tree, const CellSeeds& seeds) {
   tree_ = &tree;
-  segments_ = &segments;
   batch_.clear();
   leavers_.clear();
-  cells_.clear();
-  Node& root = tree.nodes[0];
-  for (std::size_t index = 0; index < cells.size(); ++index)
-    if (offer(root, cells.seeds[index], int(cells_.size()), nullptr)) cells_.add(cells, index);
-  for (std::size_t index = 0; index < segments.size(); ++index) root.segments.push_back(int(index));
-  if (root.has_work || !segments.empty()) drain(root, whole_, 0);
+  seeds_.clear();
+  for (std::size_t index = 0; index < seeds.size(); ++index)
+    if (offer(0, seeds.seeds[index], -1)) seeds_.add(seeds, index);
+  if (node(0).has_work) drain(0);
 }
 
-// Queues the seed wherever it may be new. True if there is such a place.
-bool BlockVisitor::offer(Node& node, const CellSeeds::Seed& seed, int index, const Node* sender) {
-  if (&node == sender || node.kind == BoxTree::Kind::kEmpty || !node.box.overlaps(seed.region)) return false;
+// Queues the seed wherever it may be new. If there is such a place, the caller must add it to `seeds_`.
+bool BlockVisitor::offer(int index, const CellSeeds::Seed& seed, int sender) {
+  BoxTree::Node& here = node(index);
+  if (index == sender || !here.box.overlaps(seed.region)) return false;
   bool taken = false;
-  if (node.kind == BoxTree::Kind::kSplit) {
-    for (int child = 0; child < 2; ++child) taken |= offer(tree_->nodes[node.children + child], seed, index, sender);
-  } else if (!std::binary_search(node.border.begin(), node.border.end(), seed.name, precedes)) {
-    node.cells.push_back(index);
+  if (here.children) {
+    for (int child = 0; child < 2; ++child) taken |= offer(here.children + child, seed, sender);
+  } else if (!std::binary_search(here.border.begin(), here.border.end(), seed.name, precedes)) {
+    here.waiting.push_back(int(seeds_.size()));
     taken = true;
   }
-  node.has_work |= taken;
+  here.has_work |= taken;
   return taken;
 }
 
-// Decides what a new node is, once the folder has tried to bound it, and hands its seeds on.
-void BlockVisitor::classify(Node& node, bool bounded, std::size_t depth) {
-  const int units = bounded ? folder_.units() : Folder::kNoLimit;
-  const bool fell = !bounded || node.units == 0 || units < node.units * 0.9;
-  node.stalled = fell ? 0 : node.stalled + 1;
-  if (fell) node.units = units;
-  node.folds = bounded;
-  const std::array<Box, 2> halves = node.box.halves();
-  if (bounded && !folder_.may_hold_surface()) {
-    node.kind = BoxTree::Kind::kEmpty;
-  } else if (units <= kLeafUnits || node.stalled >= kMostStalls || depth >= kMostDepth || !halves[0].has_volume() ||
-             !halves[1].has_volume()) {
-    node.kind = BoxTree::Kind::kLeaf;
-    return;
-  } else {
-    node.kind = BoxTree::Kind::kSplit;
-    node.children = int(tree_->nodes.size());
-    for (const Box& half : halves) {
-      Node& child = tree_->nodes.emplace_back(Node{half});
-      child.units = node.units;
-      child.stalled = node.stalled;
-      for (const int index : node.cells)
-        if (half.overlaps(cells_.seeds[index].region)) child.cells.push_back(index);
-      for (const int index : node.segments)
-        if (half.overlaps(box_of((*segments_)[index]))) child.segments.push_back(index);
-      child.has_work = !child.cells.empty() || !child.segments.empty();
-    }
+void BlockVisitor::split(int index) {
+  const std::vector<int> waiting = std::exchange(node(index).waiting, {});
+  node(index).children = int(tree_->nodes.size());
+  for (const Box& half : node(index).box.halves()) {
+    BoxTree::Node child = {half, node(index).splits > 1 ? node(index).splits - 1 : -1};
+    for (const int seed : waiting)
+      if (half.overlaps(seeds_.seeds[seed].region)) child.waiting.push_back(seed);
+    child.has_work = !child.waiting.empty();
+    tree_->nodes.push_back(std::move(child));
   }
-  release(node.cells);
-  release(node.segments);
 }
 
-void BlockVisitor::drain(Node& node, const Net& source, std::size_t depth) {
+void BlockVisitor::drain(int index) {
   job_.check();
-  // A box that would need too many units is skipped, unless such boxes never seem to shrink.
-  const int limit = depth < 12 ? unit_limit_ : Folder::kNoLimit;
-  if (node.kind == BoxTree::Kind::kUnseen)
-    classify(node, folder_.bound(source, node.box, Basis::kTight, limit), depth);
-  else if (node.folds)
-    folder_.bound(source, node.box, Basis::kTight, limit);
-
-  if (node.kind != BoxTree::Kind::kEmpty) {
-    while (nets_.size() <= depth) nets_.emplace_back();
-    if (node.folds) folder_.build(source, nets_[depth]);
-    const Net& net = node.folds ? nets_[depth] : source;
-    if (node.kind == BoxTree::Kind::kLeaf) {
-      march_leaf(node, net);
-    } else {
-      Node &lower = tree_->nodes[node.children], &upper = tree_->nodes[node.children + 1];
-      while (lower.has_work || upper.has_work) drain(lower.has_work ? lower : upper, net, depth + 1);
-    }
+  if (node(index).splits <= 0) probe_.guess(node(index).box, guess_), st[0]++;
+  if (node(index).splits < 0) {
+    // Three splits halve the units. Where many planes share a line nothing does, hence `smallest_`.
+    const double excess = double(guess_.count()) / most_leaf_units(problem_.whole);
+    node(index).splits = excess > 1 && node(index).box.size() > smallest_ ? std::min(int(3 * std::log2(excess) + 1.5), 3) : 0;
   }
-  node.has_work = false;
-}
-
-void BlockVisitor::start_from_cell(const CellSeeds& seeds, std::size_t index) {
-  if (flood_.has(seeds.seeds[index].name)) return;
-  patch_.to_flips(seeds.state(index), flips_.data());
-  // Another name means that the cell differs in a unit that keeps its sign here, so it lies elsewhere.
-  if (patch_.name_of(flips_.data()) == seeds.seeds[index].name) flood_.spread_from(flips_.data());
-}
-
-void BlockVisitor::start_from_segment(const Segment& segment) {
-  Point point;
-  if (!patch_.find_crossing(segment, point, flips_.data()) || flood_.spread_from(flips_.data())) return;
-  const Box box = vicinity(point, patch_.box());
-  if (!box.has_volume() || !vicinity_.prepare(patch_.net(), box, folder_)) return;
-  CellSeeds nearby(whole_);
-  add_surface_cells(vicinity_, exact_, job_, nearby);
-  for (std::size_t index = 0; index < nearby.size(); ++index) start_from_cell(nearby, index);
-}
-
-void BlockVisitor::march_leaf(Node& node, const Net& source) {
-  const std::vector<int> cells = std::exchange(node.cells, {}), segments = std::exchange(node.segments, {});
-  if (!patch_.prepare(source, node.box, folder_)) {
-    node.kind = BoxTree::Kind::kEmpty;
-    return;
+  if (node(index).splits == 0) {
+    march_leaf(index);
+  } else {
+    if (!node(index).children) split(index);
+    const int lower = node(index).children, upper = lower + 1;
+    while (node(lower).has_work || node(upper).has_work) drain(node(lower).has_work ? lower : upper);
   }
-  flips_.resize(patch_.words());
+  node(index).has_work = false;
+}
+
+// False, with more units kept in `guess_`, if a frozen unit turns out to change sign.
+bool BlockVisitor::try_guess(const Box& box, const std::vector<int>& waiting) {
+  st[2]++;
+  const bool may_hold_surface = patch_.prepare(problem_.whole, box, folder_, &guess_);
   flood_.start();
-  for (const int index : cells) start_from_cell(cells_, index);
-  for (const int index : segments) start_from_segment((*segments_)[index]);
+  if (!may_hold_surface) return true;
+  st[3] += patch_.units(); st[4] += folder_.frozen().size();
+  flips_.resize(patch_.words());
+  for (const int seed : waiting) {
+    const Name name = seeds_.seeds[seed].name;
+    if (flood_.has(name)) continue;
+    patch_.to_flips(seeds_.state(seed), flips_.data());
+    // Another name means that the cell differs in a unit that keeps its sign here, so it lies elsewhere.
+    if (patch_.name_of(flips_.data()) == name) flood_.spread_from(flips_.data());
+  }
+  return watch_.confirm(folder_, patch_.normal(), guess_);
+}
+
+void BlockVisitor::march_leaf(int index) {
+  BoxTree::Node& leaf = node(index);
+  st[1]++; st[5] += !leaf.border.empty();
+  const std::vector<int> waiting = std::exchange(leaf.waiting, {});
+  for (const int seed : waiting)
+    for (std::size_t word = 0; word < seeds_.words; ++word) guess_.kept[word] |= guess_.state[word] ^ seeds_.state(seed)[word];
+  while (!try_guess(leaf.box, waiting)) continue;
   flood_.finish(batch_);
 
-  Node& root = tree_->nodes[0];
-  node.border.reserve(node.border.size() + flood_.exits().size());
+  leaf.border.reserve(leaf.border.size() + flood_.exits().size());
   for (const Flood::Exit& exit : flood_.exits()) {
     const CellSeeds::Seed seed = {flood_.name(exit.piece), exit.region};
-    if (node.border.empty() || !(node.border.back() == seed.name)) node.border.push_back(seed.name);
-    if (offer(root, seed, int(cells_.size()), &node))
-      patch_.to_state(flood_.flips(exit.piece), cells_.add(seed.name, seed.region));
-    if (!root.box.surrounds(seed.region)) patch_.to_state(flood_.flips(exit.piece), leavers_.add(seed.name, seed.region));
+    leaf.border.push_back(seed.name);
+    if (!exit.leads) continue;
+    if (offer(0, seed, index)) patch_.to_state(flood_.flips(exit.piece), seeds_.add(seed.name, seed.region));
+    if (!node(0).box.surrounds(seed.region)) patch_.to_state(flood_.flips(exit.piece), leavers_.add(seed.name, seed.region));
   }
-  std::sort(node.border.begin(), node.border.end(), precedes);
+  std::sort(leaf.border.begin(), leaf.border.end(), precedes);
 }
 
 }  // namespace o2m

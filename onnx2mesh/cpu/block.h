@@ -1,66 +1,60 @@
-// One thread's visit to one block: a tree of ever smaller boxes, each with its network folded from
-// its parent's, whose leaves are marched. Only the boxes that the surface reaches are ever made.
+// One thread's visit to one block. A block is split where cells are dense, and each leaf is marched
+// with a small network that keeps only the units which the surface is likely to cross there.
 #pragma once
-
-#include <deque>
 
 #include "flood.h"
 #include "seeds.h"
 
 namespace o2m {
 
-// What a block remembers between visits. Its shape depends on the network alone, not on the seeds.
+// What a block remembers between visits. Only the boxes that the surface reaches are ever made.
 struct BoxTree {
-  enum class Kind { kUnseen, kSplit, kLeaf, kEmpty };
   struct Node {
     Box box;
-    Kind kind = Kind::kUnseen;
-    bool has_work = false;
-    bool folds = false;  // whether its children start from its own folded network
-    int units = 0;
-    int stalled = 0;  // splits since the number of units last fell
+    int splits = -1;  // how often it is still to be halved; negative until that is known
     int children = 0;
+    bool has_work = false;
     std::vector<Name> border{};  // sorted: the marched cells that reach beyond a leaf
-    std::vector<int> cells{}, segments{};
+    std::vector<int> waiting{};  // seeds
   };
 
-  std::deque<Node> nodes;
+  std::vector<Node> nodes;
 };
 
 class BlockVisitor {
  public:
-  BlockVisitor(const Problem& problem, const Job& job, int unit_limit);
+  // No leaf is made smaller than `smallest`.
+  BlockVisitor(const Problem& problem, const Job& job, double smallest);
 
   // Marches all that can be reached from the seeds inside the tree's box.
-  void visit(BoxTree& tree, const CellSeeds& cells, const std::vector<Segment>& segments);
+  void visit(BoxTree& tree, const CellSeeds& seeds);
 
   const Batch& batch() const { return batch_; }
   // Cells that go on into other blocks.
   const CellSeeds& leavers() const { return leavers_; }
-  std::int64_t undecided() const { return flood_.undecided(); }
+  std::int64_t take_undecided() { return flood_.take_undecided(); }
 
  private:
-  using Node = BoxTree::Node;
+  BoxTree::Node& node(int index) { return tree_->nodes[index]; }
+  bool offer(int index, const CellSeeds::Seed& seed, int sender);
+  void drain(int index);
+  void split(int index);
+  void march_leaf(int index);
+  bool try_guess(const Box& box, const std::vector<int>& waiting);
 
-  bool offer(Node& node, const CellSeeds::Seed& seed, int index, const Node* sender);
-  void drain(Node& node, const Net& source, std::size_t depth);
-  void classify(Node& node, bool bounded, std::size_t depth);
-  void march_leaf(Node& node, const Net& source);
-  void start_from_cell(const CellSeeds& seeds, std::size_t index);
-  void start_from_segment(const Segment& segment);
-
+  const Problem& problem_;
   const Job& job_;
-  const int unit_limit_;
+  const double smallest_;
+  Probe probe_;
+  Guess guess_;
   Folder folder_;
   Exact exact_;
-  Patch patch_, vicinity_;
+  Patch patch_;
+  Watch watch_;
   Flood flood_;
-  std::deque<Net> nets_;  // one for each depth
   std::vector<Word> flips_;
-  const Net& whole_;
   BoxTree* tree_ = nullptr;
-  const std::vector<Segment>* segments_ = nullptr;
-  CellSeeds cells_, leavers_;
+  CellSeeds seeds_, leavers_;
   Batch batch_;
 };
 

@@ -63,8 +63,8 @@ struct Box {
   bool has_volume() const { return extent(0) > 0 && extent(1) > 0 && extent(2) > 0; }
 
   // Off the middle, because models put their planes at round numbers and ties are slow.
-  std::array<Box, 2> halves() const {
-    const int axis = longest_axis();
+  std::array<Box, 2> halves() const { return halves(longest_axis()); }
+  std::array<Box, 2> halves(int axis) const {
     std::array<Box, 2> parts = {*this, *this};
     parts[0].high[axis] = parts[1].low[axis] = low[axis] + 0.49713580246 * extent(axis);
     return parts;

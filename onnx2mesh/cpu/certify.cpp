@@ -8,7 +8,9 @@ namespace {
 
 // "Up", for the lowest-point argument: tilted, because many shapes have level faces.
 constexpr Vec3 kUp = {0.4117, 0.5683, 0.7124};
-const int kFewUnits = getenv("FEW") ? atoi(getenv("FEW")) : 6;
+constexpr int kFewUnits = 5;
+// With more units than this, the test for monotony hardly ever succeeds.
+constexpr int kMostMonotoneUnits = 96;
 constexpr int kTaskDepth = 12;
 constexpr int kMostDepth = 90;
 
@@ -35,6 +37,7 @@ bool is_monotone(const Net& net, Vec3 direction, std::vector<double>& scratch) {
   scratch.assign(3 * nodes, 0);
   double *middle = scratch.data(), *radius = middle + nodes, *size = radius + nodes;
   const double steps[kInputs] = {direction.x, direction.y, direction.z, 0};
+  auto layer = net.layers.begin();
   for (int node = 0; node < net.field(); ++node) {
     double low, high, extent = node < 3;
     if (node < kInputs) {
@@ -47,7 +50,8 @@ bool is_monotone(const Net& net, Vec3 direction, std::vector<double>& scratch) {
       extent = size[node] + slack;
     }
     const double* weights = net.weights.data() + std::size_t(node) * stride;
-    for (int later = std::max(node + 1, kInputs); later < nodes; ++later) {
+    while (layer->first <= node) ++layer;
+    for (int later = layer->first; later < nodes; ++later) {
       middle[later] += weights[later] * (low + high) / 2;
       radius[later] += std::abs(weights[later]) * ((high - low) / 2 + 0x1p-30 * extent);
       size[later] += std::abs(weights[later]) * extent;
@@ -57,23 +61,43 @@ bool is_monotone(const Net& net, Vec3 direction, std::vector<double>& scratch) {
   return std::abs(middle[field]) > padded(radius[field] + net.slope_error[field]);
 }
 
+bool can_split(const Box& box, int axis) {
+  const std::array<Box, 2> halves = box.halves(axis);
+  return halves[0].has_volume() && halves[1].has_volume();
+}
+
+// The axis along which the units vary most: creases often run close beside the surface, and flat
+// boxes part them from it sooner than cubes. The aspect ratio is kept within bounds.
+int axis_to_split(const Net& net, const Box& box) {
+  constexpr double kFlattest = 16;
+  const int stride = net.layers[0].stride;
+  Point scores{};
+  for (int node = kInputs; node < net.nodes(); ++node) {
+    Point spans;
+    for (int axis = 0; axis < 3; ++axis) spans[axis] = std::abs(net.weights[axis * stride + node]) * box.extent(axis);
+    scores = scores + (1 / (spans[0] + spans[1] + spans[2] + kSmallestBound)) * (spans - Point{});
+  }
+  const int axis = int(std::max_element(scores.begin(), scores.end()) - scores.begin());
+  return box.extent(axis) * kFlattest > box.size() && can_split(box, axis) ? axis : box.longest_axis();
+}
+
 class Search {
  public:
   Search(const Job& job, const Problem& problem)
-      : job_(job), problem_(problem), folder_(problem.loops), exact_(problem.whole), patch_(problem) {}
+      : job_(job), problem_(problem), folder_(problem.loops), lister_(job, problem) {}
 
   // Bounds a box and returns its folded network, or nothing if no lowest point can lie in it.
   const Net* examine(const Net& source, const Box& box, int depth) {
     job_.check();
     const bool is_whole = &source == &problem_.whole;
-    if (!folder_.bound(source, box, Basis::kTight, is_whole && depth < kMostDepth / 2 ? unit_limit() : Folder::kNoLimit))
+    if (!folder_.bound(source, box, is_whole && depth < kMostDepth / 2 && can_split(box, box.longest_axis()) ? unit_limit() : Folder::kNoLimit))
       return &source;
     if (!folder_.may_hold_surface()) return nullptr;
     while (int(nets_.size()) <= depth) nets_.emplace_back();
     Net& net = nets_[depth];
     folder_.build(source, net);
     const std::optional<Vec3> direction = level_direction(net, box, problem_.bounds);
-    return direction && is_monotone(net, *direction, scratch_) ? nullptr : &net;
+    return direction && net.units() <= kMostMonotoneUnits && is_monotone(net, *direction, scratch_) ? nullptr : &net;
   }
 
   void descend(const Net& source, const Box& box, int depth, int fewest, int stalled, CellSeeds& found) {
@@ -81,27 +105,25 @@ class Search {
     if (!net) return;
     const int units = net->units();
     stalled = units < fewest ? 0 : stalled + 1;
-    const std::array<Box, 2> halves = box.halves();
+    const std::array<Box, 2> halves = box.halves(net == &source ? box.longest_axis() : axis_to_split(*net, box));
     // Where many planes share a line or a point, splitting stops helping.
-    const bool splits = units > kFewUnits && stalled < 3 + units / 4 && depth < kMostDepth;
-    if (splits && halves[0].has_volume() && halves[1].has_volume()) {
+    const bool splits = net == &source || (units > kFewUnits && stalled < 3 + units / 4 && depth < kMostDepth);
+    if (splits && can_split(box, box.longest_axis())) {
       for (const Box& half : halves) descend(*net, half, depth + 1, std::min(units, fewest), stalled, found);
-    } else if (patch_.prepare(*net, box, folder_)) {
-      add_surface_cells(patch_, exact_, job_, found);
+    } else {
+      lister_.add_surface_cells(*net, box, found);
     }
   }
 
  private:
-  // Beyond this, the folded network would have more weights than the whole one.
+  // Beyond this, the folded network would be no cheaper than the whole one.
   int unit_limit() const {
-    static const double f = getenv("CLIM") ? atof(getenv("CLIM")) : 1.5;
-    return std::max(64, int(f * std::sqrt(double(problem_.whole.weights.size())))); }
+    return std::max(64, int(std::sqrt(double(problem_.whole.weights.size())))); }
 
   const Job& job_;
   const Problem& problem_;
   Folder folder_;
-  Exact exact_;
-  Patch patch_;
+  CellLister lister_;
   std::deque<Net> nets_;  // one for each depth
   std::vector<double> scratch_;
 };

@@ -11,8 +11,8 @@ constexpr int kAlwaysExactNodes = 48;
 
 }  // namespace
 
-Flood::Flood(const Problem& problem, Patch& patch, Exact& exact, const Job& job)
-    : problem_(problem), patch_(patch), exact_(exact), job_(job), always_exact_(problem.whole.nodes() <= kAlwaysExactNodes) {}
+Flood::Flood(const Problem& problem, Patch& patch, Exact& exact, Watch& watch, const Job& job)
+    : problem_(problem), patch_(patch), exact_(exact), watch_(watch), job_(job), always_exact_(problem.whole.nodes() <= kAlwaysExactNodes), sharpener_(problem) {}
 
 void Flood::start() {
   words_ = patch_.words();
@@ -20,6 +20,7 @@ void Flood::start() {
   flips_.clear();
   exits_.clear();
   corner_count_ = owned_count_ = 0;
+  watch_.start(patch_.units());
   table_.assign(2048, -1);
   grow_to(traced_, round_to_lanes(patch_.units() + 1 + kWalls));
 }
@@ -41,39 +42,47 @@ int Flood::add_piece(Name name, int in, int out) {
   return slot(name) = int(pieces_.size()) - 1;
 }
 
-bool Flood::spread_from(const Word* flips) {
+void Flood::spread_from(const Word* flips) {
   const Name name = patch_.name_of(flips);
-  if (has(name)) return true;
   const std::vector<int> planes = polygon_planes(patch_.select_fully(flips), scratch_, exact_);
-  if (planes.empty()) return false;
+  if (planes.empty()) return;
   flips_.insert(flips_.end(), flips, flips + words_);
   for (int piece = add_piece(name, planes[0], planes[1]); piece < int(pieces_.size()); ++piece) {
     job_.check();
     trace(piece);
   }
-  return true;
+}
+
+// Fills `traced_` by the cheapest means that is sure. Its points are relative to `origin`.
+int Flood::find_corners(int piece, Point& origin) {
+  const auto trace_with = [&](const PlaneTable& table) {
+    return problem_.loops.trace(table, pieces_[piece].in, pieces_[piece].out, traced_.data());
+  };
+  origin = patch_.net().center;
+  if (!always_exact_)
+    if (const int count = trace_with(patch_.select(flips(piece)))) return count;
+  CellPlanes cell = patch_.select_fully(flips(piece));
+  if (!always_exact_) {
+    cell = sharpener_.sharpen(cell);
+    if (const int count = trace_with(cell.table)) return count;
+  }
+
+  ++undecided_;
+  origin = {};
+  const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
+  if (planes.empty()) throw std::logic_error("a cell and its neighbour disagree about their edge");
+  for (std::size_t at = 0; at < planes.size(); ++at) {
+    const CellCorner corner = place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
+    traced_[at] = {{corner.point - Point{}, corner.radius}, planes[at]};
+  }
+  return int(planes.size());
 }
 
 void Flood::trace(int piece) {
   const int units = patch_.units();
   const Name name = pieces_[piece].name;
-  int count = always_exact_ ? 0
-                            : problem_.loops.trace(patch_.select(flips(piece)), pieces_[piece].in, pieces_[piece].out,
-                                                   traced_.data());
-  Point origin = patch_.net().center;
-  if (count == 0) {
-    ++undecided_;
-    const CellPlanes cell = patch_.select_fully(flips(piece));
-    const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
-    if (planes.empty()) throw std::logic_error("a cell and its neighbour disagree about their edge");
-    int in = planes.back();
-    for (const int out : planes) {
-      const CellCorner corner = place_corner(cell, std::exchange(in, out), out, always_exact_, exact_);
-      traced_[count++] = {{corner.point - Point{}, corner.radius}, out};
-    }
-    origin = {};
-  }
-
+  Point origin;
+  const int count = find_corners(piece, origin);
   pieces_[piece].first = corner_count_;
   pieces_[piece].count = count;
   grow_to(corners_, corner_count_ + count);
@@ -92,38 +101,63 @@ void Flood::trace(int piece) {
       }
     } else if (patch_.id(out).rank < 0) {
       const Vertex& end = traced_[at + 1 == count ? 0 : at + 1].vertex;
-      exits_.push_back({piece, Box::around(origin + vertex.point, origin + end.point, std::max(vertex.radius, end.radius))});
+      exits_.push_back({piece, corner_count_, Box::around(origin + vertex.point, origin + end.point, std::max(vertex.radius, end.radius)), true});
     }
     // Of the cells around a vertex, the one with neither unit flipped gives its position.
-    const auto owns = [&](int plane) { return plane < units ? !test_bit(flips(piece), plane) : patch_.id(plane).rank > 0; };
-    owned_[owned_count_] = {origin + vertex.point, piece, corner_count_};
-    owned_count_ += int(owns(in)) & int(owns(out));
+    const auto is_flipped = [&](int plane) { return int(test_bit(flips(piece), std::min(plane, units))); };
+    if (!(is_flipped(in) | is_flipped(out))) {
+      const Point point = origin + vertex.point;
+      owned_[owned_count_] = {point, piece, corner_count_};
+      owned_count_ += patch_.id(in).rank > 0 && patch_.id(out).rank > 0;
+      const double rounding = 2 * kRoundoff * norm1(point - Point{});
+      watch_.record({point - patch_.net().center, vertex.radius + rounding}, patch_.flips(), patch_.flip_count(), patch_.errors());
+    }
     corners_[corner_count_++] = {in, out, neighbour, kOnInnerWall};
   }
 }
 
+int Flood::find_corner(int piece, int Corner::*side, int plane) const {
+  int at = pieces_[piece].first;
+  for (const int last = at + pieces_[piece].count - 1; corners_[at].*side != plane; ++at)
+    if (at == last) throw std::logic_error("a cell lacks an edge that its neighbour has");
+  return at;
+}
+
 // Gives the number to the corner of each cell around the vertex.
 void Flood::number_vertex(int piece, int corner, Index vertex) {
-  const auto find = [&](int other, int Corner::*side, int plane) {
-    int at = pieces_[other].first;
-    for (const int last = at + pieces_[other].count - 1; corners_[at].*side != plane; ++at)
-      if (at == last) throw std::logic_error("a cell lacks an edge that its neighbour has");
-    return at;
-  };
   corners_[corner].vertex = vertex;
   const int in = corners_[corner].in;
   if (corners_[corner].neighbour < 0) {
-    const int behind = corners_[find(piece, &Corner::out, in)].neighbour;
-    if (behind >= 0) corners_[find(behind, &Corner::out, in)].vertex = vertex;
+    const int behind = corners_[find_corner(piece, &Corner::out, in)].neighbour;
+    if (behind >= 0) corners_[find_corner(behind, &Corner::out, in)].vertex = vertex;
     return;
   }
   for (int step = 0; step < 3 && corners_[corner].neighbour >= 0; ++step) {
-    corner = find(corners_[corner].neighbour, &Corner::in, corners_[corner].out);
+    corner = find_corner(corners_[corner].neighbour, &Corner::in, corners_[corner].out);
     corners_[corner].vertex = vertex;
   }
 }
 
+void Flood::choose_leading_exits() {
+  std::vector<bool> seen(corner_count_);
+  // The exit that follows on the same wall, or -1.
+  const auto following = [&](const int piece, const int corner) {
+    const Corner& end = corners_[corner + 1 < pieces_[piece].first + pieces_[piece].count ? corner + 1 : pieces_[piece].first];
+    return std::pair(end.neighbour, end.neighbour < 0 ? -1 : find_corner(end.neighbour, &Corner::out, end.in));
+  };
+  // Open curves first, each from its start; what is left are loops.
+  for (const bool is_open : {true, false}) {
+    for (Exit& exit : exits_) {
+      if (is_open != (corners_[exit.corner].in > patch_.units())) continue;
+      exit.leads = !seen[exit.corner];
+      for (auto at = std::pair(exit.piece, exit.corner); at.second >= 0 && !seen[at.second]; at = following(at.first, at.second))
+        seen[at.second] = true;
+    }
+  }
+}
+
 void Flood::finish(Batch& batch) {
+  choose_leading_exits();
   for (int index = 0; index < owned_count_; ++index) {
     Owned& owned = owned_[index];
     const Corner& corner = corners_[owned.corner];

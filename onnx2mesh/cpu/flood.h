@@ -2,7 +2,9 @@
 #pragma once
 
 #include "patch.h"
+#include "sharpen.h"
 #include "soup.h"
+#include "watch.h"
 
 namespace o2m {
 
@@ -10,24 +12,25 @@ class Flood {
  public:
   // A cell whose polygon goes on through an inner wall, somewhere in `region`.
   struct Exit {
-    int piece;
+    int piece, corner;
     Box region;
+    bool leads;  // set for one exit of each curve on a wall, which is all that the far side needs
   };
 
-  Flood(const Problem& problem, Patch& patch, Exact& exact, const Job& job);
+  Flood(const Problem& problem, Patch& patch, Exact& exact, Watch& watch, const Job& job);
 
   // Forgets the previous patch.
   void start();
   bool has(Name name) { return slot(name) >= 0; }
-  // False if the surface misses this cell within the patch.
-  bool spread_from(const Word* flips);
+  // Does nothing if the surface misses this cell within the patch.
+  void spread_from(const Word* flips);
   // Appends all that was found since `start`.
   void finish(Batch& batch);
 
   const std::vector<Exit>& exits() const { return exits_; }
   Name name(int piece) const { return pieces_[piece].name; }
   const Word* flips(int piece) const { return flips_.data() + std::size_t(piece) * words_; }
-  std::int64_t undecided() const { return undecided_; }
+  std::int64_t take_undecided() { return std::exchange(undecided_, 0); }
 
  private:
   // The part of a cell's polygon inside the patch.
@@ -44,17 +47,22 @@ class Flood {
 
   int& slot(Name name);
   int add_piece(Name name, int in, int out);
+  int find_corners(int piece, Point& origin);
   void trace(int piece);
+  int find_corner(int piece, int Corner::*side, int plane) const;
+  void choose_leading_exits();
   void number_vertex(int piece, int corner, Index vertex);
 
   const Problem& problem_;
   Patch& patch_;
   Exact& exact_;
+  Watch& watch_;
   const Job& job_;
   const bool always_exact_;
   int words_ = 0;
   std::int64_t undecided_ = 0;
   Polyhedron scratch_;
+  Sharpener sharpener_;
   std::vector<Piece> pieces_;
   std::vector<Word> flips_;
   std::vector<int> table_;

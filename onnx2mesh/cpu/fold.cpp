@@ -29,6 +29,7 @@ void Folder::start(const Net& parent, const Box& box) {
   grow_to(arena_, kInputs * kLanes);
   layer_error_.assign(1, 0);
   kept_.clear();
+  frozen_.clear();
   turned_on_.clear();
   symbols_ = 0;
   arena_used_ = 0;
@@ -54,26 +55,23 @@ Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, int le
   const double roundoff = sum_roundoff(live);
 
   grow_to(feeds_, layer.inputs);
+  grow_to(symbol_feeds_, layer.inputs);
   Feed* feed = feeds_.data();
+  SymbolFeed* symbol_feed = symbol_feeds_.data();
   for (int input = 0; input < layer.inputs; ++input) {
     const Output& output = outputs_[sources[input]];
     *feed = {parent.row(layer, input), arena_.data() + output.form, output.length,
              output.error + roundoff * output.size, output.slope_error + roundoff * output.steepness};
+    *symbol_feed = {feed->weights, output.symbol, output.gain};
     feed += output.length != 0;
+    symbol_feed += output.symbol >= 0;
   }
   const int rows = round_to_lanes(layer.width);
   grow_to(forms_, std::size_t(rows) * length);
   grow_to(errors_, rows);
   grow_to(slope_errors_, rows);
-  loops_.combine(feeds_.data(), live, layer.width, length, forms_.data(), errors_.data(), slope_errors_.data());
-
-  for (int input = 0; input < layer.inputs; ++input) {
-    const Output& output = outputs_[sources[input]];
-    if (output.symbol < 0) continue;
-    const double* weights = parent.row(layer, input);
-    double* column = forms_.data() + output.symbol;
-    for (int node = 0; node < layer.width; ++node) column[std::size_t(node) * length] += weights[node] * output.gain;
-  }
+  const Feeds feeds = {feeds_.data(), feed, symbol_feeds_.data(), symbol_feed};
+  loops_.combine(feeds, layer.width, length, forms_.data(), errors_.data(), slope_errors_.data());
 
   if (layer.gain == 0) return {};
   double errors = 0, sizes = 0;
@@ -86,7 +84,7 @@ Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, int le
   return {std::sqrt(errors), roundoff * std::sqrt(sizes)};
 }
 
-void Folder::classify(const Net& parent, int layer_index, int length, InputNorms norms, Basis basis) {
+void Folder::classify(const Net& parent, int layer_index, int length, InputNorms norms) {
   const Layer& layer = parent.layers[layer_index];
   const Symbols symbols = {middle_.data(), radius_.data(), steepness_.data()};
   const int* sources = parent.sources.data() + layer.sources;
@@ -122,15 +120,17 @@ void Folder::classify(const Net& parent, int layer_index, int length, InputNorms
     Output& output = outputs_[node] = {0, 0, -1, 0, 0, 0, 0, 0};
     const double bend = parent.on[node] - parent.off[node];
     double share = low > 0;
-    if (bend != 0 && may_change) {
-      share = basis == Basis::kTight ? chord_slope(low, high) : double(form[3] > 0);
+    if (bend != 0 && may_change)
+      share = is_tight_ ? chord_slope(low, high) : guess_ ? test_bit(guess_->state.data(), node) : form[3] > 0;
+    if (bend != 0 && may_change && (!guess_ || test_bit(guess_->kept.data(), node))) {
       const double top = padded(std::max((1 - share) * high, -share * low));
       const double steepness = padded(std::max(share, 1 - share) * (range.steepness + slope_error));
       output = {0, 0, symbols_, bend, std::abs(bend) * top, 0, std::abs(bend) * steepness, 0};
       add_symbol(top / 2, top / 2, steepness);
       kept_.push_back({node, layer_index, keep_form(form, length, 1), length, share, error, slope_error});
-    } else if (bend != 0 && low > 0) {
-      turned_on_.push_back(parent.origin[node]);
+    } else if (bend != 0) {
+      if (share == 1) turned_on_.push_back(parent.origin[node]);
+      if (may_change) frozen_.push_back({node, keep_form(form, length, 2 * share - 1), length, size, error});
     }
 
     const double factor = share == 1 ? parent.on[node] : parent.off[node] + share * bend;
@@ -154,20 +154,47 @@ void Folder::classify(const Net& parent, int layer_index, int length, InputNorms
   layer_error_.push_back(padded(norm));
 }
 
-bool Folder::bound(const Net& parent, const Box& box, Basis basis, int limit) {
+bool Folder::bound(const Net& parent, const Box& box, int limit) {
+  is_tight_ = true;
+  guess_ = nullptr;
+  return run(parent, box, limit);
+}
+
+void Folder::bound_around_cell(const Net& parent, const Box& box, const Guess* guess) {
+  is_tight_ = false;
+  guess_ = guess;
+  run(parent, box, kNoLimit);
+}
+
+bool Folder::run(const Net& parent, const Box& box, int limit) {
   start(parent, box);
   for (int index = 0; index < int(parent.layers.size()); ++index) {
     if (symbols_ - kInputs > limit) return false;
     const Layer& layer = parent.layers[index];
     const int length = round_to_lanes(symbols_);
     grow_to(arena_, arena_used_ + 2 * std::size_t(layer.width) * length);
-    classify(parent, index, length, combine(parent, layer, length), basis);
+    classify(parent, index, length, combine(parent, layer, length));
   }
   return true;
 }
 
+// Transposes the kept forms, a cache line of nodes at a time. Each layer writes a little past its
+// end, which the next one overwrites; weights on later nodes are left unset.
+void Folder::copy_weights(Net& child) const {
+  for (const Layer& layer : child.layers) {
+    for (int node = layer.first; node < layer.first + layer.width; node += kLanes) {
+      const double* forms[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane)
+        forms[lane] = arena_.data() + kept_[std::min(node + lane, layer.first + layer.width - 1) - kInputs].form;
+      double* row = child.weights.data() + node;
+      for (int input = 0; input < layer.inputs; ++input, row += layer.stride)
+        for (int lane = 0; lane < kLanes; ++lane) row[lane] = forms[lane][input];
+    }
+  }
+}
+
 void Folder::build(const Net& parent, Net& child) const {
-  const int nodes = kInputs + int(kept_.size()), stride = round_to_lanes(nodes) | kLanes;
+  const int nodes = kInputs + int(kept_.size()), stride = (round_to_lanes(nodes) + kLanes) | kLanes;
   child.center = center_;
   child.state = parent.state;
   child.name = parent.name;
@@ -175,7 +202,7 @@ void Folder::build(const Net& parent, Net& child) const {
     flip_bit(child.state.data(), unit);
     child.name = child.name ^ unit_key(unit);
   }
-  child.weights.assign(std::size_t(nodes) * stride + kLanes, 0.0);
+  child.weights.resize(std::size_t(nodes) * stride + kLanes);
   child.sources.resize(nodes);
   std::iota(child.sources.begin(), child.sources.end(), 0);
   child.origin = child.sources;
@@ -189,10 +216,6 @@ void Folder::build(const Net& parent, Net& child) const {
     if (node == kInputs || kept.layer != kept_[node - kInputs - 1].layer)
       child.layers.push_back({node, 0, node, 0, std::size_t(node), stride, 0});
     ++child.layers.back().width;
-    const double* form = arena_.data() + kept.form;
-    double* column = child.weights.data() + node;
-    for (int input = 0, inputs = child.layers.back().inputs; input < inputs; ++input)
-      column[std::size_t(input) * stride] = form[input];
     child.origin[node] = parent.origin[kept.node];
     child.error[node] = kept.error;
     child.slope_error[node] = kept.slope_error;
@@ -200,6 +223,7 @@ void Folder::build(const Net& parent, Net& child) const {
     child.off[node] = -kept.share;
     child.on[node] = 1 - kept.share;
   }
+  copy_weights(child);
 }
 
 }  // namespace o2m

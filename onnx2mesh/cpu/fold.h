@@ -8,15 +8,9 @@
 
 #include <limits>
 
-#include "net.h"
-#include "simd.h"
+#include "probe.h"
 
 namespace o2m {
-
-enum class Basis {
-  kTight,    // share is the slope of the chord, which gives the tightest bounds
-  kCentral,  // share is 0 or 1 as at the box's centre, so most symbols are zero in any one cell
-};
 
 class Folder {
  public:
@@ -24,9 +18,24 @@ class Folder {
 
   explicit Folder(const SimdLoops& loops) : loops_(loops) {}
 
-  // False, with `child` untouched, as soon as more than `limit` units may change sign.
-  bool bound(const Net& parent, const Box& box, Basis basis, int limit);
-  // What the last successful `bound` found.
+  // A unit that may change sign but is taken not to. Its form is positive where that is right.
+  struct Frozen {
+    int node;
+    std::size_t form;
+    int length;
+    double size, error;
+  };
+
+  // For the tightest bounds: `share` is the slope of the chord. False as soon as more than `limit`
+  // units may change sign.
+  bool bound(const Net& parent, const Box& box, int limit);
+  // For marching: `share` is 0 or 1 as in a reference cell, so most symbols are zero in any one cell.
+  // That is the guess's cell, if there is one; the bounds then hold for the network that it leaves.
+  void bound_around_cell(const Net& parent, const Box& box, const Guess* guess);
+
+  // What the last bounding found.
+  const std::vector<Frozen>& frozen() const { return frozen_; }
+  const double* form_of(const Frozen& unit) const { return arena_.data() + unit.form; }
   int units() const { return int(kept_.size()) - 1; }
   bool may_hold_surface() const { return may_hold_surface_; }
   void build(const Net& parent, Net& child) const;
@@ -51,13 +60,18 @@ class Folder {
     double error, size;
   };
 
+  bool run(const Net& parent, const Box& box, int limit);
   void start(const Net& parent, const Box& box);
   InputNorms combine(const Net& parent, const Layer& layer, int length);
-  void classify(const Net& parent, int layer_index, int length, InputNorms norms, Basis basis);
+  void classify(const Net& parent, int layer_index, int length, InputNorms norms);
+  void copy_weights(Net& child) const;
   void add_symbol(double middle, double radius, double steepness);
   std::size_t keep_form(const double* form, int length, double factor);
 
   const SimdLoops& loops_;
+  bool is_tight_ = true;
+  const Guess* guess_ = nullptr;
+  std::vector<Frozen> frozen_;
   Point center_{};
   bool may_hold_surface_ = true;
   int symbols_ = 0;
@@ -68,6 +82,7 @@ class Folder {
   std::vector<Kept> kept_;
   std::vector<int> turned_on_;
   std::vector<Feed> feeds_;
+  std::vector<SymbolFeed> symbol_feeds_;
   Buffer<double> arena_, forms_, errors_, slope_errors_;
   std::size_t arena_used_ = 0;
 };

@@ -1,8 +1,7 @@
 #include "march.h"
 
-#include <condition_variable>
+#include <deque>
 #include <map>
-#include <set>
 
 #include "block.h"
 
@@ -57,147 +56,102 @@ class BlockGrid {
   BlockKey counts_;
 };
 
-// Folding a block from the whole network costs about weights * units, so few large blocks are
-// cheap; but the folds inside a block grow with its units. This balances the two.
-int block_units(const Net& whole) {
-  static const double f = getenv("BLOCK") ? atof(getenv("BLOCK")) : 0.3;
-  static const int lo = getenv("BLO") ? atoi(getenv("BLO")) : 100;
-  return std::max(lo, int(f * std::sqrt(double(whole.weights.size()))));
+// A block is some tens of cells across, and is split where they are denser. The lower limit keeps a
+// surface that is dense in one spot and flat elsewhere from crossing millions of blocks.
+double block_size(const Problem& problem, double cell_size) {
+  static const double a = getenv("LC") ? atof(getenv("LC")) : 20;
+  const double cells_across = a + 0.008 * std::sqrt(double(problem.whole.weights.size()));
+  double size = cells_across * cell_size;
+  while (size < problem.bounds.size() / 128) size *= 2;
+  return size;
 }
 
-// The size at which a typical block has `block_units`, judged at a few of the seeds.
-double choose_block_size(Job& job, const Problem& problem, const std::vector<Point>& seeds) {
-  constexpr std::size_t kProbes = 5;
-  const Box& bounds = problem.bounds;
-  Box span = {seeds[0], seeds[0]};
-  for (const Point& seed : seeds)
-    for (int axis = 0; axis < 3; ++axis) {
-      span.low[axis] = std::min(span.low[axis], seed[axis]);
-      span.high[axis] = std::max(span.high[axis], seed[axis]);
-    }
-  // Enough blocks to keep many threads busy, unless there is next to nothing to do.
-  const double largest = problem.whole.units() < 64 ? bounds.size() : std::max(span.size() / 6, bounds.size() / 64);
-  const Box reach = Box::around(bounds.low, bounds.high, 0);
-  const double smallest = std::max(bounds.size() / 4096, 0x1p20 * norm1(bounds.low - reach.low));
-
-  std::array<double, kProbes> sizes;
-  for_each_task(job, kProbes, [&](std::size_t probe) {
-    const Point& seed = seeds[(2 * probe + 1) * seeds.size() / (2 * kProbes)];
-    Folder folder(problem.loops);
-    const int target = block_units(problem.whole);
-    double size = largest;
-    while (size > smallest && !folder.bound(problem.whole, Box::around(seed, seed, size / 2), Basis::kTight, target))
-      size *= 0.8;
-    sizes[probe] = size;
-  });
-  std::sort(sizes.begin(), sizes.end());
-  return sizes[kProbes / 2];
-}
-
-struct Mail {
-  explicit Mail(const Net& whole) : cells(whole) {}
-  CellSeeds cells;
-  std::vector<Segment> segments;
-};
-
-class Scheduler {
+// The visitors of finished rounds, whose buffers are warm.
+class Visitors {
  public:
-  Scheduler(Job& job, const Problem& problem, const BlockGrid& grid, std::int64_t max_cells)
-      : job_(job), problem_(problem), grid_(grid), max_cells_(max_cells) {}
-
-  Marched run(const std::vector<Segment>& segments, const CellSeeds& cells) {
-    std::map<BlockKey, Mail> mail = address(cells, nullptr);
-    for (const Segment& segment : segments)
-      grid_.for_each_block(Box::around(segment.from, segment.to, 0), [&](const BlockKey& key) {
-        mail.try_emplace(key, problem_.whole).first->second.segments.push_back(segment);
-      });
-    post(mail);
-    run_workers(job_, job_.threads, [&] { work(); });
-    return std::move(result_);
+  Visitors(const Job& job, const Problem& problem, double smallest) {
+    for (int thread = 0; thread < job.threads; ++thread) visitors_.emplace_back(problem, job, smallest);
   }
+  void start_round() { taken_ = 0; }
+  BlockVisitor& take() { return visitors_[taken_++]; }
 
  private:
-  struct Block {
-    BoxTree tree;
-    std::vector<Mail> mail;
-    bool busy = false;
-  };
+  std::deque<BlockVisitor> visitors_;
+  std::atomic<int> taken_{0};
+};
 
-  std::map<BlockKey, Mail> address(const CellSeeds& cells, const BlockKey* sender) const {
-    std::map<BlockKey, Mail> mail;
-    for (std::size_t index = 0; index < cells.size(); ++index)
-      grid_.for_each_block(cells.seeds[index].region, [&](const BlockKey& key) {
-        if (!sender || key != *sender) mail.try_emplace(key, problem_.whole).first->second.cells.add(cells, index);
-      });
-    return mail;
-  }
+// A seed on its way to a block.
+struct Letter {
+  BlockKey to;
+  const CellSeeds* seeds;
+  std::size_t index;
+};
 
-  // The caller holds the lock; only pointers move under it.
-  void post(std::map<BlockKey, Mail>& mail) {
-    for (auto& [key, letter] : mail) {
-      Block& block = blocks_[key];
-      block.mail.push_back(std::move(letter));
-      if (!block.busy) ready_.insert(key);
-    }
-  }
+void address(const BlockGrid& grid, const CellSeeds& seeds, const BlockKey* sender, std::vector<Letter>& letters) {
+  for (std::size_t index = 0; index < seeds.size(); ++index)
+    grid.for_each_block(seeds.seeds[index].region, [&](const BlockKey& key) {
+      if (!sender || key != *sender) letters.push_back({key, &seeds, index});
+    });
+}
 
-  void work() {
-    BlockVisitor visitor(problem_, job_, 3 * block_units(problem_.whole));
-    std::unique_lock lock(mutex_);
-    while (!ready_.empty() || working_ > 0) {
-      job_.check();
-      if (ready_.empty()) {
-        changed_.wait_for(lock, std::chrono::milliseconds(20));
-        continue;
-      }
-      const BlockKey key = ready_.extract(ready_.begin()).value();
-      Block& block = blocks_[key];
-      std::vector<Mail> mail = std::exchange(block.mail, {});
-      block.busy = true;
-      ++working_;
-      lock.unlock();
-
-      for (std::size_t letter = 1; letter < mail.size(); ++letter) mail[0].cells.add_all(mail[letter].cells);
-      if (block.tree.nodes.empty()) block.tree.nodes.push_back({grid_.box(key)});
-      visitor.visit(block.tree, mail[0].cells, mail[0].segments);
-      release(mail);
-      Batch batch = visitor.batch();
-      if ((job_.progress += std::int64_t(batch.vertices.size())) > max_cells_) throw TooManyCells();
-      std::map<BlockKey, Mail> outgoing = address(visitor.leavers(), &key);
-
-      lock.lock();
-      if (!batch.vertices.empty()) result_.batches.push_back(std::move(batch));
-      block.busy = false;
-      if (!block.mail.empty()) ready_.insert(key);
-      post(outgoing);
-      --working_;
-      changed_.notify_all();
-    }
-    result_.undecided += visitor.undecided();
-  }
-
-  Job& job_;
-  const Problem& problem_;
-  const BlockGrid& grid_;
-  const std::int64_t max_cells_;
-  std::mutex mutex_;
-  std::condition_variable changed_;
-  std::map<BlockKey, Block> blocks_;
-  std::set<BlockKey> ready_;  // lowest first, so that mail to finished blocks does not pile up
-  int working_ = 0;
-  Marched result_;
+// One block's work in one round.
+struct Visit {
+  BlockKey key;
+  BoxTree* tree;
+  std::size_t first_letter, end_letter;
+  CellSeeds leavers;
+  std::vector<Letter> letters{};
+  Batch batch{};
 };
 
 }  // namespace
 
-Marched march(Job& job, const Problem& problem, const std::vector<Segment>& segments, const CellSeeds& cells,
-              std::int64_t max_cells) {
-  std::vector<Point> points;
-  for (const Segment& segment : segments) points.push_back(segment.from);
-  for (const CellSeeds::Seed& seed : cells.seeds) points.push_back(seed.region.center());
-  if (points.empty()) return {};
-  const BlockGrid grid(problem.bounds, choose_block_size(job, problem, points));
-  return Scheduler(job, problem, grid, max_cells).run(segments, cells);
+extern std::atomic<long> st[8];
+Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double cell_size, std::int64_t max_cells) {
+  const Box& bounds = problem.bounds;
+  const BlockGrid grid(bounds, block_size(problem, cell_size));
+  const double resolution = norm1(bounds.low - Box::around(bounds.low, bounds.high, 0).low);
+  Visitors visitors(job, problem, std::max(std::min(2 * cell_size, bounds.size() / 64), 0x1p16 * resolution));
+  std::map<BlockKey, BoxTree> trees;
+  std::atomic<std::int64_t> undecided{0};
+  Marched result;
+  std::vector<Letter> letters;
+  std::vector<Visit> previous;  // holds the seeds that the letters point to
+  address(grid, seeds, nullptr, letters);
+  while (!letters.empty()) {
+    std::stable_sort(letters.begin(), letters.end(), [](const Letter& a, const Letter& b) { return a.to < b.to; });
+    std::vector<Visit> visits;
+    for (std::size_t at = 0; at < letters.size(); ++at) {
+      const BlockKey& key = letters[at].to;
+      if (visits.empty() || visits.back().key != key) visits.push_back({key, &trees[key], at, at, CellSeeds(problem.whole)});
+      ++visits.back().end_letter;
+    }
+    visitors.start_round(); st[6]++;
+    for_each_task_with(
+        job, visits.size(), [&]() -> BlockVisitor& { return visitors.take(); },
+        [&](BlockVisitor& visitor, std::size_t task) {
+          Visit& visit = visits[task];
+          if (visit.tree->nodes.empty()) visit.tree->nodes.push_back({grid.box(visit.key)});
+          CellSeeds arrived(problem.whole);
+          for (std::size_t at = visit.first_letter; at < visit.end_letter; ++at) arrived.add(*letters[at].seeds, letters[at].index);
+          visitor.visit(*visit.tree, arrived);
+          visit.batch = visitor.batch();
+          visit.leavers = visitor.leavers();
+          address(grid, visit.leavers, &visit.key, visit.letters);
+          undecided += visitor.take_undecided();
+          if ((job.progress += std::int64_t(visit.batch.vertices.size())) > max_cells) throw TooManyCells();
+        });
+    letters.clear();
+    for (Visit& visit : visits) {
+      letters.insert(letters.end(), visit.letters.begin(), visit.letters.end());
+      if (!visit.batch.vertices.empty()) result.batches.push_back(std::move(visit.batch));
+    }
+    previous = std::move(visits);
+  }
+  if (getenv("V")) printf("block %g guesses %ld leaves %ld tries %ld units %ld frozen %ld revisits %ld rounds %ld\n", block_size(problem, cell_size), +st[0], +st[1], +st[2], st[3]/(st[2]+1), st[4]/(st[2]+1), +st[5], +st[6]);
+  for (auto& s : st) s = 0;
+  result.undecided = undecided;
+  return result;
 }
 
 }  // namespace o2m

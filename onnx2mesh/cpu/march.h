@@ -1,7 +1,8 @@
 // Marches every component that a seed touches, on all threads.
 //
-// The bounds are cut into a grid of blocks. A thread takes a block that has seeds waiting, marches
-// it, and posts the cells that leave it to the blocks next door. There is no shared visited set.
+// The bounds are cut into a grid of blocks, which are marched in rounds: a block takes the seeds that
+// wait for it, and passes the cells that leave it to the blocks next door for the next round. Threads
+// share no visited set and take no lock, and what each block does is the same for any number of them.
 #pragma once
 
 #include <stdexcept>
@@ -20,8 +21,8 @@ struct Marched {
   std::int64_t undecided = 0;  // cells that floating point alone could not trace
 };
 
-// `job.progress` counts cells.
-Marched march(Job& job, const Problem& problem, const std::vector<Segment>& segments, const CellSeeds& cells,
-              std::int64_t max_cells);
+// `cell_size`, the width of a typical cell, affects only speed. `job.progress` counts cells.
+Marched march(Job& job, const Problem& problem, const CellSeeds& seeds,
+              double cell_size, std::int64_t max_cells);
 
 }  // namespace o2m

@@ -121,13 +121,19 @@ void bind_marching(nb::module_& module) {
             new (problem) Problem{net, box_of(bounds), simd_loops(simd)};
           },
           nb::keep_alive<1, 2>());
-  nb::class_<CellSeeds>(module, "CellSeeds").def(nb::init<const Net&>()).def("__len__", &CellSeeds::size);
+  nb::class_<CellSeeds>(module, "CellSeeds").def("add_all", &CellSeeds::add_all).def("__len__", &CellSeeds::size).def("centers", [](const CellSeeds& cells) {
+    Buffer<Point> centers;
+    for (const CellSeeds::Seed& seed : cells.seeds) centers.push_back(seed.region.center());
+    return to_numpy<double>(std::move(centers), {cells.size(), 3});
+  });
   nb::class_<Marched>(module, "Marched").def_ro("undecided", &Marched::undecided);
 
   module.def("certify", [](const Runner& run, const Problem& problem) { return run([&](Job& job) { return certify(job, problem); }); });
-  module.def("march", [](const Runner& run, const Problem& problem, Input<double, -1, 2, 3> segments, const CellSeeds& cells,
-                         std::int64_t max_cells) {
-    return run([&](Job& job) { return march(job, problem, segments_of(segments), cells, max_cells); });
+  module.def("locate", [](const Runner& run, const Problem& problem, Input<double, -1, 2, 3> segments) {
+    return run([&](Job& job) { return locate(job, problem, segments_of(segments)); });
+  });
+  module.def("march", [](const Runner& run, const Problem& problem, const CellSeeds& seeds, double cell_size, std::int64_t max_cells) {
+    return run([&](Job& job) { return march(job, problem, seeds, cell_size, max_cells); });
   });
   module.def("finish", finish, nb::arg("run"), nb::arg("marched"), nb::arg("bounds"), nb::arg("distance").none());
 }

@@ -66,6 +66,13 @@ void release(Container& container) {
   Container().swap(container);
 }
 
+// `assign` would go through the allocator, one element at a time.
+inline void assign_zeros(Buffer<double>& buffer, std::size_t size) {
+  if (buffer.capacity() < size) buffer.clear();
+  buffer.resize(size);
+  std::fill_n(buffer.data(), size, 0.0);
+}
+
 template <class Container>
 void grow_to(Container& container, std::size_t size) {
   if (container.size() < size) container.resize(size + size / 2);
@@ -98,15 +105,22 @@ void run_workers(Job& job, std::size_t count, const Work& work) {
   job.check();
 }
 
-template <class Work>
-void for_each_task(Job& job, std::size_t tasks, const Work& work) {
+// Calls `work(tools, task)`, where each thread has its own tools from `make_tools()`.
+template <class MakeTools, class Work>
+void for_each_task_with(Job& job, std::size_t tasks, const MakeTools& make_tools, const Work& work) {
   std::atomic<std::size_t> next{0};
   run_workers(job, std::min<std::size_t>(job.threads, tasks), [&] {
+    decltype(auto) tools = make_tools();
     for (std::size_t task; (task = next++) < tasks;) {
       job.check();
-      work(task);
+      work(tools, task);
     }
   });
+}
+
+template <class Work>
+void for_each_task(Job& job, std::size_t tasks, const Work& work) {
+  for_each_task_with(job, tasks, [] { return 0; }, [&](int, std::size_t task) { work(task); });
 }
 
 constexpr std::size_t kSlice = 8192;

@@ -5,6 +5,11 @@
 
 namespace o2m {
 
+// The ends have the field on opposite sides of zero, as far as the seeding could tell.
+struct Segment {
+  Point from, to;
+};
+
 // Cells, each with a region in which its polygon may lie.
 struct CellSeeds {
   struct Seed {
@@ -39,15 +44,22 @@ struct CellSeeds {
   std::vector<Word> states;
 };
 
-// Adds every cell in which the surface passes through the patch's box.
-inline void add_surface_cells(Patch& patch, Exact& exact, const Job& job, CellSeeds& seeds) {
-  for_each_surface_cell(patch, exact, job,
-                        [&](const Word* flips) { patch.to_state(flips, seeds.add(patch.name_of(flips), patch.box())); });
-}
+// Lists the cells of a box one by one, which is affordable only where few units change sign.
+class CellLister {
+ public:
+  CellLister(const Job& job, const Problem& problem) : job_(job), folder_(problem.loops), exact_(problem.whole), patch_(problem) {}
 
-// A box around a point that `find_crossing` gave, for when its own cell turns out to miss the surface.
-inline Box vicinity(const Point& point, const Box& box) {
-  return Box::around(point, point, 1e-5 * box.size()).clipped_to(box);
-}
+  // Adds every cell in which the surface passes through the box. `source` must hold there.
+  void add_surface_cells(const Net& source, const Box& box, CellSeeds& seeds);
+
+ private:
+  const Job& job_;
+  Folder folder_;
+  Exact exact_;
+  Patch patch_;
+};
+
+// The cells in which the segments cross the surface.
+CellSeeds locate(Job& job, const Problem& problem, const std::vector<Segment>& segments);
 
 }  // namespace o2m

@@ -18,6 +18,18 @@ struct Feed {
   double error, slope_error;
 };
 
+// The part of a feed that is its own symbol.
+struct SymbolFeed {
+  const double* weights;
+  int symbol;
+  double gain;
+};
+
+struct Feeds {
+  const Feed *begin, *end;
+  const SymbolFeed *symbols_begin, *symbols_end;
+};
+
 // Each symbol lies within `radius` of `middle`, and its derivative within `steepness` of zero.
 struct Symbols {
   const double *middle, *radius, *steepness;
@@ -27,7 +39,8 @@ struct FormRange {
   double middle, radius, steepness;
 };
 
-// Planes as rows of `stride` values: x, y, z and offset.
+// A cell's planes as rows of `stride` values: x, y, z, offset, and the 1-norm of the normal.
+constexpr int kPlaneRows = 5;
 struct PlaneTable {
   double* rows;
   const double* error;
@@ -41,19 +54,52 @@ struct TracedCorner {
   int plane;  // of the edge that leaves it
 };
 
+// A unit whose sign differs from the reference cell's, and its plane before that is turned around.
+struct Flip {
+  int unit;
+  double plane[4];
+};
+
+struct Amount {
+  int symbol;
+  double value;
+};
+
+struct LayerView {
+  const double* weights;
+  int stride;
+  const int* sources;
+  int inputs, first, width;
+};
+
+// Scratch: an input that is not zero.
+struct Term {
+  const double* weights;
+  double values[4];
+};
+
+// An input whose plane is `high + low`, to within `error`.
+struct PreciseTerm {
+  const double* weights;
+  double high[4], low[4], error;
+};
+constexpr int kPreciseRows = 9;
+
 struct SimdLoops {
   // forms[node] = sum of weight * form; errors[node] = sum of |weight| * error.
-  void (*combine)(const Feed* feeds, int count, int width, int length, double* forms, double* errors,
-                  double* slope_errors);
+  void (*combine)(const Feeds& feeds, int width, int length, double* forms, double* errors, double* slope_errors);
   FormRange (*range)(const double* form, int length, const Symbols& symbols);
   void (*scale)(const double* form, int length, double factor, double* result);
-  // The planes of the cell that differs from a patch's central one in `flips`.
-  void (*cell_planes)(const double* central, const double* effects, const Word* flips, int words,
-                      const PlaneTable& table);
-  // The value of every plane at a point, and the flips of the cell that holds it.
-  void (*point_values)(const double* central, const double* effects, int units, int stride, Vec3 point, double* values,
-                       Word* flips);
+  // One layer at a point. `rows` holds each node's z and, for planes, its three derivatives.
+  using Forward = void (*)(const LayerView& layer, const double* off, const double* on, Term* terms, double* rows, int stride);
+  Forward forward_values, forward_planes;
+  // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
+  void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double* rows, int stride);
+  // The reference cell's planes plus, for each flip, its row of `effects` times its own plane.
+  void (*cell_planes)(const double* reference, const double* effects, Flip* flips, int count, const PlaneTable& table);
   int (*trace)(const PlaneTable& table, int in, int out, TracedCorner* corners);
+  // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
+  void (*lowest)(const Amount* begin, const Amount* end, const double* columns, int stride, double* result);
 };
 
 }  // namespace o2m

@@ -16,4 +16,7 @@ def find_seeds(sampler, sign, scheme):
         o=np.moveaxis(out,a,0); p=np.moveaxis(g,a,0)
         m=o[1:]!=o[:-1]
         segs.append(np.stack([p[:-1][m],p[1:][m]],1))
-    return Seeds(sampler.box.at(np.concatenate(segs)))
+    s=np.concatenate(segs); o=sampler(s[:,0])>0
+    for _ in range(6):
+        m=s.mean(1); k=(sampler(m)>0)!=o; s[np.arange(len(s)),k*1]=m
+    return Seeds(sampler.box.at(s))

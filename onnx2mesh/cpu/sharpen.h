@@ -1,0 +1,26 @@
+// Computes one cell's planes again from the whole network, in twice the precision.
+//
+// Worst-case error bounds grow with each layer, so in a large network the first filter gives up on
+// cells that are not degenerate at all. This settles them at a small part of the exact path's cost.
+#pragma once
+
+#include "cell.h"
+#include "probe.h"
+
+namespace o2m {
+
+class Sharpener {
+ public:
+  explicit Sharpener(const Problem& problem) : problem_(problem) {}
+
+  // Overwrites the cell's planes and returns it with their errors, which hold until the next call.
+  CellPlanes sharpen(CellPlanes cell);
+
+ private:
+  const Problem& problem_;
+  std::vector<PreciseTerm> terms_;
+  Buffer<double> rows_;
+  std::vector<double> errors_;
+};
+
+}  // namespace o2m

@@ -1,0 +1,50 @@
+"""How large a mesh will be, from the density of creases at a sample of surface points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Array
+from .box import Box
+from .ir import Field
+
+_NEAREST = 12
+
+
+def cell_densities(field: Field, points: Array, box: Box, samples: int) -> Array:
+    """Cells per unit area, at some of `points`, which must be near the zero set of `field`.
+
+    Creases are taken for random lines on the tangent plane: if k of them pass within r of a point,
+    there are about k^2 / (4 pi r^2) cells per unit area.
+    """
+    points = points[np.linspace(0, len(points) - 1, min(samples, len(points))).astype(int)]
+    is_unit = np.concatenate([layer.off != layer.on for layer in field.layers])
+    nearest = min(_NEAREST, int(is_unit.sum()))
+    if nearest < 3:
+        return np.full(len(points), 1 / box.size**2)
+    planes = _planes(field, points)
+    units, surface = planes[is_unit], planes[-1]
+    with np.errstate(all="ignore"):
+        along_normal = np.einsum("upk,pk->up", units[..., :3], surface[:, :3]) / np.square(surface[:, :3]).sum(axis=1)
+        lines = units - along_normal[..., None] * surface
+        distances = np.abs(lines[..., 3]) / np.linalg.norm(lines[..., :3], axis=-1)
+    radius = np.partition(np.where(distances > 0, distances, np.inf), nearest - 1, axis=0)[nearest - 1]
+    return (nearest - 1) * (nearest - 2) / (4 * np.pi * np.clip(radius, 1e-6 * box.size, box.size) ** 2)
+
+
+def typical_cell_size(densities: Array) -> float:
+    """To a few digits, so that the last bits of a matrix product cannot change the kernel's plan."""
+    return float(2 ** (np.round(-4 * np.log2(np.median(densities))) / 8))
+
+
+def _planes(field: Field, points: Array) -> Array:
+    """Each node's gradient and value, before its bend: [nodes, points, 4]."""
+    outputs = np.zeros((field.nodes, len(points), 4))
+    outputs[:3, :, :3], outputs[:3, :, 3] = np.eye(3)[:, None], points.T
+    planes = []
+    for nodes, layer in field.placed():
+        z = np.tensordot(layer.weights, outputs[layer.sources], (0, 0))
+        z[..., 3] += layer.bias[:, None]
+        outputs[nodes] = z * np.where(z[..., 3] > 0, layer.on[:, None], layer.off[:, None])[..., None]
+        planes.append(z)
+    return np.concatenate(planes)
