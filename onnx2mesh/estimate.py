@@ -6,9 +6,36 @@ import numpy as np
 
 from .arrays import Array
 from .box import Box
+from .errors import Error
 from .ir import Field
+from .machine import available_memory
 
 _NEAREST = 12
+BYTES_PER_CELL = 300
+BASE_BYTES = 300 * 2**20
+_MOST_CELLS = 350_000_000  # the corners of their triangles are counted in int32
+
+
+def cell_limit(requested: int | None) -> int:
+    if requested is not None:
+        return min(int(requested), _MOST_CELLS)
+    return int(np.clip((available_memory() - BASE_BYTES // 2) // BYTES_PER_CELL, 10_000, _MOST_CELLS))
+
+
+def too_many_cells(count: str, limit: int, requested: int | None) -> Error:
+    cause = "--max-cells allows" if requested == limit else f"memory, at {BYTES_PER_CELL} bytes a cell, holds"
+    return Error(
+        f"The surface has {count} cells, and {cause} only {limit:,}.\n"
+        "Mesh it in parts with --bounds, approximate it with --method grid, or raise --max-cells."
+    )
+
+
+def cell_count(field: Field, points: Array, area: float, box: Box) -> int:
+    """To two digits; it is usually right within a factor of two. `points` are spread evenly over the surface."""
+    if not len(points):
+        return 0
+    densities = cell_densities(field, points, box, samples=128)
+    return max(1, int(float(f"{area * np.minimum(densities, np.quantile(densities, 0.95)).mean():.2g}")))
 
 
 def cell_densities(field: Field, points: Array, box: Box, samples: int) -> Array:

@@ -5,6 +5,6 @@ mesh wrong: the kernel finds each crossing again in float64.
 """
 
 from .sampler import Sampler
-from .schemes import Seeds, find_seeds
+from .schemes import Seeds, find_seeds, sample_surface
 
-__all__ = ["Sampler", "Seeds", "find_seeds"]
+__all__ = ["Sampler", "Seeds", "find_seeds", "sample_surface"]

@@ -1,93 +1,44 @@
-"""Seeds by bisection: between grid points of opposite sign, and across the field's valleys.
+"""Seeds by bisection: between grid points of opposite sign, and across parts too thin for the grid.
 
-A part thinner than the grid shows only as a valley: three points in a line whose middle one is
-nearest to the other side. Small components are mostly scraps of such parts, so they lie where a
-valley's floor is close to the level. The search follows valleys there, in rounds.
+Small components are mostly scraps and bubbles where the field stays close to the level over a
+whole region, instead of passing through it. So after the grid, little stars of points are spread
+near the surface and inside the solid, and then, round by round, near the stars whose values were
+flattest. Any arm that runs through a valley is followed down to its floor.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..arrays import Array
+from .lines import Function, bisect, descend, is_valley
 
-Function = Callable[[Array], Array]
-import os
-P=lambda k,d: type(d)(os.environ.get(k,d))
-_GRID = P('G',24)
-_ROUNDS = P('R',4)
-_PROBES = P('PR',2000)
+_GRID = 24
+_FIRST_STARS = 2500
+_STARS = 900
+_MOST_ROUNDS = 10
+_BROOD = 12  # stars around each promising point
+_MOST_THIN_SEEDS = 1500
 
-
-@dataclass(frozen=True)
-class _Valleys:
-    """Lines whose ends have the same sign, `side`, and whose middle is nearer to the other."""
-
-    points: Array  # [n, 3, 3]: end, middle, end
-    heights: Array  # [n, 3], times `side`
-    side: Array
-
-    def __getitem__(self, rows: Array) -> _Valleys:
-        return _Valleys(self.points[rows], self.heights[rows], self.side[rows])
-
-    @property
-    def crosses(self) -> Array:
-        return self.heights[:, 1] <= 0
+# Lengths are fractions of the box.
+_SPREAD = 0.008
+_STAR = 0.007 * np.array([[0, 0, 0], [-1, 0, 0], [1, 0, 0], [0, -1, 0], [0, 1, 0], [0, 0, -1], [0, 0, 1]])
+_ARMS = np.array([[1, 0, 2], [3, 0, 4], [5, 0, 6]])
 
 
-def _is_valley(before: Array, middle: Array, after: Array) -> Array:
-    """Deep enough, against its steeper wall, that its floor may come near zero."""
-    side = np.where(before > 0, np.float32(1), np.float32(-1))
-    before, middle, after = side * before, side * middle, side * after
-    return (after > 0) & (middle < before) & (middle < after) & (P('D',1.5) * middle < np.maximum(before, after))
+def dichotomy(field: Function, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Segments on the grid's edges, which sample the surface evenly, and segments across thin parts."""
+    edges, line_points, line_values = scan_grid(field, _GRID)
+    floors = descend(field, line_points, line_values)
+    search = _StarSearch(field, rng, floors.crossings)
+    starts = np.concatenate([edges.mean(axis=1), floors.points])
+    if len(starts):
+        search.run(np.resize(rng.permutation(starts), (_FIRST_STARS, 3)))
+    return bisect(field, edges, 2), bisect(field, search.crossings(), 2)
 
 
-def _valleys(points: Array, values: Array) -> _Valleys:
-    side = np.where(values[:, 0] > 0, 1.0, -1.0)
-    return _Valleys(points, values * side[:, None], side)
-
-
-def _descend(field: Function, valleys: _Valleys, steps: int) -> _Valleys:
-    """Narrows each line to its floor, taking the valley for a V with walls as steep as its steeper one."""
-    points, heights = valleys.points.copy(), valleys.heights.copy()
-    for _ in range(steps):
-        rows = np.flatnonzero(heights[:, 1] > 0)
-        p, h = points[rows], heights[rows]
-        lengths = np.sqrt(np.square(p[:, ::2] - p[:, 1:2]).sum(axis=2)) + 1e-12
-        slopes = (h[:, ::2] - h[:, 1:2]) / lengths
-        gentle = slopes.argmin(axis=1)
-        fraction = np.clip(0.5 - 0.5 * slopes.min(axis=1) / (slopes.max(axis=1) + 1e-30), 0.05, 0.5)
-        end = 2 * gentle
-        trial = p[:, 1] + fraction[:, None] * (points[rows, end] - p[:, 1])
-        height = valleys.side[rows] * field(trial)
-        better = height < h[:, 1]
-        replaced = np.where(better, 2 - end, end)
-        points[rows, replaced] = np.where(better[:, None], p[:, 1], trial)
-        heights[rows, replaced] = np.where(better, h[:, 1], height)
-        points[rows[better], 1], heights[rows[better], 1] = trial[better], height[better]
-    return _Valleys(points, heights, valleys.side)
-
-
-def _spread_out(points: Array, cells: float, priority: Array) -> Array:
-    """The indices of one point, the lowest in priority, from each cell of a grid."""
-    order = np.argsort(priority, kind="stable")
-    keys = (points[order] * cells).astype(np.int64) @ np.array([2**40, 2**20, 1])
-    return order[np.sort(np.unique(keys, return_index=True)[1])]
-
-
-def bisect(field: Function, segments: Array, steps: int) -> Array:
-    """Halves segments that run from inside to outside."""
-    rows = np.arange(len(segments))
-    for _ in range(steps):
-        middles = (segments[:, 0] + segments[:, 1]) / 2
-        segments[rows, (field(middles) > 0).astype(int)] = middles
-    return segments
-
-
-def _scan_grid(field: Function, size: int) -> tuple[Array, _Valleys]:
+def scan_grid(field: Function, size: int) -> tuple[Array, Array, Array]:
+    """The edges that cross the surface, from inside to outside; and the valleys' points and values."""
     # Off round numbers, where hand-made models have their creases, but on the walls at both ends.
     ticks = [np.r_[0, (np.arange(1, size - 1) + shift) / (size - 1), 1] for shift in (0.0731, -0.0457, 0.0213)]
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 3)
@@ -96,41 +47,56 @@ def _scan_grid(field: Function, size: int) -> tuple[Array, _Valleys]:
     edges, lines = [], []
     for axis, step in enumerate((size**2, size, 1)):
         value, at = np.moveaxis(values, axis, 0), np.moveaxis(index, axis, 0)
-        edges.append(at[:-1][(value[:-1] > 0) != (value[1:] > 0)][:, None] + [0, step])
-        lines.append(at[:-2][_is_valley(value[:-2], value[1:-1], value[2:])][:, None] + [0, step, 2 * step])
+        edges.append(at[:-1][(value[:-1] > 0) != (value[1:] > 0)][:, None] + step * np.arange(2))
+        lines.append(at[:-2][is_valley(value[:-2], value[1:-1], value[2:])][:, None] + step * np.arange(3))
     edge, line, values = np.concatenate(edges), np.concatenate(lines), values.ravel()
-    edge = np.where(values[edge[:, :1]] > 0, edge[:, ::-1], edge)
-    return points[edge], _valleys(points[line], values[line])
+    return points[np.where(values[edge[:, :1]] > 0, edge[:, ::-1], edge)], points[line], values[line]
 
 
-def dichotomy(field: Function, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Segments across the grid's edges, which sample the surface evenly, and those across thin parts."""
-    edges, valleys = _scan_grid(field, _GRID)
-    floors, directions, nearness, thin, depth = [], [], [], [], []
-    for turn in range(_ROUNDS + 1):
-        across = valleys.points[:, 2] - valleys.points[:, 0]
-        width = np.linalg.norm(across, axis=1) + 1e-12
-        slope = (valleys.heights[:, 0] + valleys.heights[:, 2] - 2 * valleys.heights[:, 1]) / width + 1e-30
-        valleys = _descend(field, valleys, P('S',3))
-        floors.append(valleys.points[:, 1])
-        directions.append(across / width[:, None])
-        nearness.append(np.abs(valleys.heights[:, 1]) / slope * np.where(valleys.crosses, P('X',2.0), 1))
-        found = valleys[valleys.crosses]
-        thin.append(np.where(found.side[:, None, None] > 0, found.points[:, [1, 0]], found.points[:, :2]))
-        depth.append(nearness[-1][valleys.crosses])
-        floor, direction, near = map(np.concatenate, (floors, directions, nearness))
-        if turn == _ROUNDS or not len(floor):
-            break
-        parents = _spread_out(floor, P('C',40.), near)[: _PROBES // P('K',2)]
-        parents = np.resize(parents, min(_PROBES, 8 * len(parents)))
-        jitter = rng.normal(size=(len(parents), 3)) * P('J',0.012)
-        along = direction[parents]
-        jitter -= 0.9 * along * (jitter * along).sum(axis=1, keepdims=True)
-        along = along + P('T',0.3) * rng.normal(size=along.shape)
-        points = np.clip((floor[parents] + jitter)[:, None] + along[:, None] * P('W',0.012) * np.array([[-1], [0], [1]]), 0, 1)
-        values = field(points)
-        keep = _is_valley(*values.T)
-        valleys = _valleys(points[keep], values[keep])
-    crossings = np.concatenate(thin)
-    crossings = crossings[_spread_out(crossings.mean(axis=1), P('U',64.), np.concatenate(depth))[:P('NS',1500)]]
-    return bisect(field, edges, 3), bisect(field, crossings, 3)
+def _best_in_each_cell(points: Array, scores: Array, cells: int) -> Array:
+    """The indices of the lowest score in each cell of a grid, lowest first."""
+    order = np.argsort(scores, kind="stable")
+    keys = (points[order] * cells).astype(np.int64) @ np.array([2**40, 2**20, 1])
+    return order[np.sort(np.unique(keys, return_index=True)[1])]
+
+
+class _StarSearch:
+    def __init__(self, field: Function, rng: np.random.Generator, crossings: Array) -> None:
+        self._field, self._rng = field, rng
+        self._crossings, self._crossing_scores = [crossings], [np.zeros(len(crossings))]
+        self._points, self._scores = np.empty((0, 3)), np.empty(0)  # lower is more promising
+
+    def run(self, starts: Array) -> None:
+        centers, values = self._probe(starts)
+        flat = 0.25 * np.median(np.abs(values).mean(axis=1))
+        # Bubbles also form in the middle of thick parts, out of reach of stars on the surface.
+        depths = np.where(values[:, 0] <= 0, values[:, 0], np.inf)
+        deepest = _best_in_each_cell(centers, depths, 20)
+        if len(deepest := deepest[np.isfinite(depths[deepest])]):
+            self._probe(centers[np.resize(deepest, _STARS)])
+        for turn in range(1, _MOST_ROUNDS + 1):
+            keep = self._scores < flat
+            self._points, self._scores = self._points[keep], self._scores[keep]
+            parents = _best_in_each_cell(self._points, self._scores, 50)
+            # The larger the flat region, the longer it is worth searching.
+            if len(parents) <= 12 * (turn - 1):
+                break
+            parents = parents[: _STARS // _BROOD]
+            self._scores[parents] *= 1.2
+            self._probe(self._points[np.repeat(parents, _BROOD)])
+
+    def crossings(self) -> Array:
+        found = np.concatenate(self._crossings)
+        return found[_best_in_each_cell(found.mean(axis=1), np.concatenate(self._crossing_scores), 100)[:_MOST_THIN_SEEDS]]
+
+    def _probe(self, around: Array) -> tuple[Array, Array]:
+        points = np.clip((around + _SPREAD * self._rng.standard_normal(around.shape))[:, None] + _STAR, 0, 1)
+        values = self._field(points)
+        flatness, on_arms = np.abs(values).mean(axis=1), values[:, _ARMS]
+        star, arm = np.nonzero(is_valley(on_arms[..., 0], on_arms[..., 1], on_arms[..., 2]))
+        floors = descend(self._field, points[star[:, None], _ARMS[arm]], on_arms[star, arm])
+        self._crossings.append(floors.crossings)
+        self._crossing_scores.append(flatness[star][floors.heights <= 0])
+        self._points = np.concatenate([self._points, points[:, 0], floors.points])
+        self._scores = np.concatenate([self._scores, flatness, 0.3 * flatness[star] + 2 * np.abs(floors.heights)])
+        return points[:, 0], values

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import onnx
@@ -26,28 +27,39 @@ class Sampler:
 
     def __init__(self, field: Field, box: Box, threads: int, on_gpu: bool = False) -> None:
         self.box = box
-        self.units = field.units
         self.lowest, self.highest = np.inf, -np.inf
         model = _as_model(field, box)
-        self._run = (on_gpu and _on_gpu(model)) or in_onnxruntime(model, threads, optimize=True)
-        # Batches whose activations stay in the cache.
-        self._batch = int(np.clip(2**17 * threads // max(layer.width for layer in field.layers), 256, 16384))
+        self._on_gpu = _on_gpu(model) if on_gpu else None
+        self._run = self._on_gpu or in_onnxruntime(model, optimize=True)
+        # Threads take whole batches, small enough for the cache: that scales better than splitting each
+        # product, and the values do not depend on the number of threads.
+        self._batch = 2**16 if self._on_gpu else int(np.clip(2**16 // max(layer.width for layer in field.layers), 128, 2048))
+        self._threads = threads
+        self._pool = ThreadPoolExecutor(threads)
 
     def __call__(self, points: Array) -> Array:
         flat = np.subtract(points.reshape(-1, 3), 0.5, dtype=np.float32)
         values = np.empty(len(flat), np.float32)
-        for at in range(0, len(flat), self._batch):
-            values[at : at + self._batch] = self._run({"layer0": flat[at : at + self._batch]})[0][:, 0]
+        starts = list(range(0, len(flat), self._batch))
+        remaining = iter(starts)
+
+        def work() -> None:
+            for at in remaining:
+                values[at : at + self._batch] = self._run({"layer0": flat[at : at + self._batch]})[0][:, 0]
+
+        helpers = [self._pool.submit(work) for _ in range(min(self._threads, len(starts)) - 1)]
+        try:
+            work()
+        finally:
+            starts.clear()  # on Ctrl-C, the helpers stop after their batch
+        for running in helpers:
+            running.result()
         self.lowest = min(self.lowest, float(values.min(initial=np.inf)))
         self.highest = max(self.highest, float(values.max(initial=-np.inf)))
         return values.reshape(points.shape[:-1])
 
     def at_positions(self, positions: Array) -> Array:
         return self((positions - self.box.low) / self.box.extent)
-
-    def gradients(self, points: Array, values: Array, step: float = 1e-3) -> Array:
-        """With respect to the unit cube."""
-        return (self(points[:, None] + step * np.eye(3)) - values[:, None]) / step
 
 
 @functools.cache

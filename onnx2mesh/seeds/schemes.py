@@ -1,22 +1,46 @@
+"""Chooses among the three ways to seed."""
+
 from __future__ import annotations
+
 from dataclasses import dataclass
+
 import numpy as np
 
-@dataclass
-class Seeds:
-    segments: np.ndarray
+from ..arrays import Array
+from .descent import gradient_descent, sphere_tracing
+from .dichotomy import dichotomy, scan_grid
+from .lines import Function, bisect
+from .sampler import Sampler
 
-def find_seeds(sampler, sign, scheme):
-    n=32
-    t=np.linspace(0,1,n); t[1:-1]+=0.0031
-    g=np.stack(np.meshgrid(t,t,t,indexing='ij'),-1)
-    out=sign*sampler(g)>0
-    segs=[]
-    for a in range(3):
-        o=np.moveaxis(out,a,0); p=np.moveaxis(g,a,0)
-        m=o[1:]!=o[:-1]
-        segs.append(np.stack([p[:-1][m],p[1:][m]],1))
-    s=np.concatenate(segs); o=sampler(s[:,0])>0
-    for _ in range(6):
-        m=s.mean(1); k=(sampler(m)>0)!=o; s[np.arange(len(s)),k*1]=m
-    return Seeds(sampler.box.at(s))
+_AREA_GRID = 24
+
+
+@dataclass(frozen=True)
+class Seeds:
+    segments: Array  # [n, 2, 3], from inside to outside
+    typical: Array  # points near the surface, as evenly spread as the scheme allows
+
+
+def _outward(sampler: Sampler, inside: str) -> Function:
+    return sampler if inside == "negative" else lambda points: -sampler(points)
+
+
+def find_seeds(sampler: Sampler, inside: str, scheme: str) -> Seeds:
+    field, rng = _outward(sampler, inside), np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        if scheme == "dichotomy":
+            even, thin = dichotomy(field, rng)
+            segments = np.concatenate([even, thin])
+        else:
+            even = segments = (sphere_tracing if scheme == "sphere-tracing" else gradient_descent)(field, rng)
+    return Seeds(sampler.box.at(segments), sampler.box.at((even if len(even) else segments).mean(axis=1)))
+
+
+def sample_surface(sampler: Sampler, inside: str) -> tuple[Array, float]:
+    """Points on the surface, and a rough figure for its area from how many grid edges cross it."""
+    field = _outward(sampler, inside)
+    edges = scan_grid(field, _AREA_GRID)[0]
+    spacing = sampler.box.extent / (_AREA_GRID - 1)
+    # A surface of random direction has 1.5 times its area in its three projections.
+    area = (spacing.prod() / spacing[np.abs(edges[:, 1] - edges[:, 0]).argmax(axis=1)]).sum() / 1.5
+    return sampler.box.at(bisect(field, edges, 6).mean(axis=1)), float(area)

@@ -1,0 +1,193 @@
+"""Meshes many models, or many codes of one decoder, going on past whatever fails."""
+
+from __future__ import annotations
+
+import functools
+import multiprocessing
+import os
+import signal
+import tempfile
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .errors import Error, UsageError, missing_extra, printable, quoted
+from .files import read_array, replacing
+
+if TYPE_CHECKING:
+    from .network import Network
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    model: Path
+    output: Path
+    options: dict[str, Any] = field(default_factory=dict)
+    code: int | None = None
+
+    def record(self, status: str, **details: Any) -> Record:
+        code = {} if self.code is None else {"code": self.code}
+        return {"model": str(self.model), **code, "output": str(self.output), "status": status, **details}
+
+
+def plan(sources: Sequence[Path], folder: Path, extension: str, codes: tuple[str, Path] | None, options: dict[str, Any]) -> list[Task]:
+    """A task for each model, named or in a named folder, and for each row of the codes."""
+    models: list[Path] = []
+    for source in sources:
+        models += sorted(p for p in source.iterdir() if p.suffix.lower() == ".onnx") if source.is_dir() else [source]
+    models = list(dict.fromkeys(models))
+    if not models:
+        raise UsageError("There are no .onnx files to mesh.")
+    # Read here, since a worker on another machine may not see the files.
+    inputs = {name: read_array(path) for name, path in (options.get("input") or {}).items()}
+    tasks = [Task(model, folder / (model.stem + extension), options | {"input": inputs}) for model in models]
+    if codes:
+        rows = read_array(codes[1])
+        if rows.ndim < 2 or not len(rows):
+            raise UsageError(f"{quoted(codes[1])} must hold one code in each row, but has shape {list(rows.shape)}.")
+        tasks = [
+            replace(task, output=task.output.with_stem(f"{task.model.stem}_{index:05}"), code=index, options=options | {"input": inputs | {codes[0]: row}})
+            for task in tasks
+            for index, row in enumerate(rows)
+        ]
+    for name, count in Counter(task.output.name.lower() for task in tasks).items():
+        if count > 1:
+            raise UsageError(f"{count} models would be written to {quoted(name)}.\nRename them, or use separate batches.")
+    return tasks
+
+
+def run(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Iterator[Record]:
+    """A record for each task, as it ends. An output that exists is whole, and is skipped."""
+    pending = []
+    for task in tasks:
+        if task.output.exists():
+            yield task.record("skipped")
+        else:
+            pending.append(task)
+    if pending:
+        yield from _on_cluster(pending, scheduler) if scheduler else _on_processes(pending, workers)
+
+
+@functools.lru_cache(maxsize=1)
+def _loaded(model: Path | bytes) -> Network:
+    from .network import load
+
+    return load(model)
+
+
+def _mesh(model: Path | bytes, output: Path, options: dict[str, Any]) -> Record:
+    from .pipeline import extract
+
+    try:
+        mesh = extract(_loaded(model), **options)
+        mesh.save(output)
+    except Exception as error:
+        return {"status": "failed", "error": str(error) if isinstance(error, Error) else printable(repr(error))}
+    return {"status": "done", "report": mesh.report}
+
+
+_CRASHED = "The worker crashed, or was killed, while meshing this."
+
+
+def _leave_interrupts_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, _unwind)
+
+
+def _unwind(*_: object) -> None:
+    raise KeyboardInterrupt  # so that a file being written is removed
+
+
+def _on_processes(tasks: Sequence[Task], workers: int) -> Iterator[Record]:
+    """Each worker is a pool of its own, so that a crash is pinned on one task and spares the rest."""
+    from .estimate import cell_limit
+    from .machine import usable_cores
+
+    workers = min(workers, len(tasks))
+    shares = {"threads": max(1, usable_cores() // workers), "max_cells": cell_limit(None) // workers}
+    context, waiting = multiprocessing.get_context("spawn"), deque(tasks)
+    running: dict[Future[Record], tuple[Task, ProcessPoolExecutor]] = {}
+    idle: list[ProcessPoolExecutor] = []
+    others = set(multiprocessing.active_children())
+    try:
+        while waiting or running:
+            while waiting and len(running) < workers:
+                pool = idle.pop() if idle else ProcessPoolExecutor(1, context, _leave_interrupts_to_parent)
+                try:
+                    future = pool.submit(_mesh, waiting[0].model, waiting[0].output, shares | waiting[0].options)
+                except BrokenProcessPool:  # it died while idle
+                    continue
+                running[future] = waiting.popleft(), pool
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                task, pool = running.pop(future)
+                if isinstance(future.exception(), BrokenProcessPool):
+                    yield task.record("failed", error=_CRASHED)
+                else:
+                    idle.append(pool)
+                    yield task.record(**future.result())
+    finally:
+        if running:
+            for process in set(multiprocessing.active_children()) - others:
+                process.terminate()
+        for pool in [*idle, *(pool for _, pool in running.values())]:
+            pool.shutdown(cancel_futures=True)
+
+
+def _mesh_to_bytes(model: bytes, extension: str, options: dict[str, Any]) -> tuple[Record, bytes]:
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "mesh" + extension)
+        result = _mesh(model, output, options)
+        return result, output.read_bytes() if result["status"] == "done" else b""
+
+
+def _on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Record]:
+    """Models go out and meshes come back as bytes, so the workers need share no file system."""
+    try:
+        import distributed
+    except ImportError:
+        raise missing_extra("--scheduler", "Dask", "dask") from None
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise Error(f"Cannot reach the Dask scheduler at {quoted(address)}: {printable(error)}") from None
+
+    @functools.lru_cache(maxsize=1)
+    def sent(model: Path) -> Any:
+        # A task's result, unlike scattered data, is made again if its worker dies.
+        return client.submit(bytes, _loaded(model)._model.proto.SerializeToString(), key=f"model-{os.urandom(8).hex()}")
+
+    with client:
+        waiting, running, finished = deque(tasks), {}, distributed.as_completed(loop=client.loop)
+        while waiting or running:
+            # A window of tasks keeps the workers busy without piling their meshes up in memory.
+            while waiting and len(running) < 2 * max(1, sum(client.nthreads().values())):
+                task = waiting.popleft()
+                try:
+                    future = client.submit(_mesh_to_bytes, sent(task.model), task.output.suffix, task.options, pure=False)
+                except Error as error:
+                    yield task.record("failed", error=str(error))
+                    continue
+                running[future] = task
+                finished.add(future)
+            if running:
+                future = next(finished)
+                yield _collect(running.pop(future), future)
+
+
+def _collect(task: Task, future: Any) -> Record:
+    try:
+        result, data = future.result()
+        if data:
+            with replacing(task.output) as path:
+                path.write_bytes(data)
+    except Error as error:
+        return task.record("failed", error=str(error))
+    except Exception as error:
+        return task.record("failed", error=f"{_CRASHED} ({printable(type(error).__name__)})")
+    return task.record(**result)

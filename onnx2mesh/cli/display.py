@@ -1,0 +1,79 @@
+"""What commands print."""
+
+from __future__ import annotations
+
+import json
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from ..errors import printable
+from ..settings import Progress
+
+
+@contextmanager
+def progress_line() -> Iterator[Progress | None]:
+    """One line that rewrites itself on a terminal; nothing in a pipe."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    start, width = time.perf_counter(), 0
+
+    def show(stage: str, detail: str) -> None:
+        nonlocal width
+        line = f"{time.perf_counter() - start:5.1f} s  {stage} {detail}"
+        click.echo("\r" + line.ljust(width), nl=False, err=True)
+        width = len(line)
+
+    try:
+        yield show
+    finally:
+        click.echo("\r" + " " * width + "\r", nl=False, err=True)
+
+
+def print_json(report: dict[str, Any], indent: int | None = 2) -> None:
+    click.echo(json.dumps(report, indent=indent))
+
+
+def print_table(rows: dict[str, Any], err: bool = False) -> None:
+    width = max(map(len, rows))
+    for name, value in rows.items():
+        text = f"{value:.6g}" if isinstance(value, float) else "undefined" if value is None else str(value)
+        click.echo(f"{name:<{width}}  " + text.replace("\n", "\n" + " " * (width + 2)), err=err)
+
+
+def print_mesh_report(destination: object, report: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(report)
+    else:
+        click.echo("\n".join(_summary(destination, report)), err=True)
+    for warning in report["warnings"]:
+        click.echo(f"Warning: {warning}", err=True)
+
+
+def _summary(destination: object, report: dict[str, Any]) -> Iterator[str]:
+    kind = "exact" if report["exact"] else "approximate"
+    if report.get("method") == "grid":
+        kind += f" (marching cubes, {report['resolution']}^3)"
+    cells = f"{report['cells']:,} cells, " if "cells" in report else ""
+    yield (
+        f"{printable(destination)}: {kind}, {cells}{report['faces']:,} faces, "
+        f"{report['components']} component{'s' * (report['components'] != 1)}, "
+        + ("watertight" if report["watertight"] else "not watertight")
+    )
+    measures = [f"area {report['area']:.6g}"] + [f"volume {report['volume']:.6g}" for _ in range(report["volume"] is not None)]
+    if error := report.get("edit_error"):
+        measures.append(f"moved by post-processing {error['mean']:.2g} on average and {error['max']:.2g} at most")
+    else:
+        measures.append(f"largest sampled distance from the surface {report['max_distance']:.2g}")
+    yield "  " + ", ".join(measures)
+    stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in report["seconds"].items())
+    yield f"  {sum(report['seconds'].values()):.2f} s: {stages}"
+    if report.get("certified"):
+        yield "  Completeness is proven: the box holds no other component."
+    elif report.get("method") == "exact" and "edit_error" not in report:
+        yield "  Completeness is not proven: --certify finds even the smallest components."

@@ -1,0 +1,2 @@
+Device=object
+def choose_device(n): return None

@@ -1,0 +1,94 @@
+"""What a model is, and what meshing it would take."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from . import estimate
+from .box import Box
+from .errors import ModelError, UsageError
+from .frontend import ModelSource, NotPiecewiseLinear
+from .frontend.interface import Port, free_inputs
+from .ir import Field
+from .machine import usable_cores
+from .network import Network, load
+from .scene import Scene
+from .seeds import sample_surface
+from .settings import Settings
+
+
+def inspect(model: ModelSource | Network, **options: Any) -> dict[str, Any]:
+    """A description as plain data. It takes the options of `extract`.
+
+    A model that can be read but not meshed exactly is no error here: `meshable` is false,
+    `problem` says why, and `obstacles` lists every node in the way.
+    """
+    Settings.check_names(options)
+    settings, network = Settings(**options), load(model)
+    box = network._box(settings.bounds)
+    report: dict[str, Any] = {
+        "inputs": [_describe(port) for port in free_inputs(network._model)],
+        "outputs": [_describe(Port.of(info)) for info in network._model.proto.graph.output],
+        "opset": network._model.opsets.get(""),
+        "bounds": box.bounds,
+    }
+    try:
+        field = network._binder(settings).field(box)
+    except (ModelError, UsageError) as error:
+        obstacles = [asdict(obstacle) for obstacle in error.obstacles] if isinstance(error, NotPiecewiseLinear) else []
+        for obstacle in obstacles:
+            del obstacle["position"]
+        return report | {"meshable": False, "problem": str(error), "obstacles": obstacles}
+    return report | {"meshable": True, "problem": None, "obstacles": []} | _describe_field(field, box, settings)
+
+
+def _describe(port: Port) -> dict[str, Any]:
+    return {"name": port.name, "shape": None if port.shape is None else list(port.shape), "type": port.dtype.name}
+
+
+def _describe_field(field: Field, box: Box, settings: Settings) -> dict[str, Any]:
+    scene = Scene.of(field, box, settings, int(settings.threads or usable_cores()))
+    points, area = sample_surface(scene.sampler, scene.inside)
+    cells = estimate.cell_count(scene.solid, points, area, box) if scene.can_reach_level else 0
+    return {
+        "layers": [
+            {"kind": layer.kind, "width": layer.width, "from": np.unique(field.layer_of(layer.sources)).tolist()}
+            for layer in field.layers
+        ],
+        "ir": str(field),
+        "structures": structures(field),
+        "units": field.units,
+        "range": list(scene.value_range()),
+        "level": scene.level,
+        "inside": scene.inside,
+        "estimated_cells": cells,
+        "estimated_bytes": estimate.BASE_BYTES + estimate.BYTES_PER_CELL * cells,
+    }
+
+
+def structures(field: Field) -> list[str]:
+    """Names the shortcuts and maxima from the shape of the IR alone."""
+    found = []
+    ancestors: list[set[int]] = [set()]
+    for number, layer in enumerate(field.layers, 1):
+        origins = field.layer_of(layer.sources)
+        sources = set(origins.tolist())
+        ancestors.append(sources.union(*(ancestors[source] for source in sources)))
+        if layer.kind in ("max", "min"):
+            found.append(f"{layer.kind} pooling at L{number}, over {layer.width} pair{'s' * (layer.width > 1)}")
+        if layer.kind in ("max", "min", "compare"):
+            continue
+        for source in sorted(sources):
+            if not any(source in ancestors[other] for other in sources):
+                continue
+            block = layer.weights[origins == source]
+            if source == 0:
+                found.append(f"skip from the point to L{number}")
+            elif (np.count_nonzero(block, axis=0) <= 1).all() and np.isin(block, (0, 1)).all():
+                found.append(f"residual with an identity shortcut, L{source} to L{number}")
+            else:
+                found.append(f"residual with a linear shortcut, or a skip, L{source} to L{number}")
+    return found

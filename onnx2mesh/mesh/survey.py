@@ -1,0 +1,51 @@
+"""The topology and measures of a triangle mesh, found without trusting how it was made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..box import Box
+from ..cpu import native, runner
+from ..machine import usable_cores
+
+_FAULTS = {
+    "hole_edges": "edges border a hole",
+    "repeated_edges": "edges are not manifold or not consistently oriented",
+    "pinched_vertices": "vertices are pinched",
+    "unused_vertices": "vertices are unused",
+}
+
+
+@dataclass(frozen=True)
+class Survey:
+    facts: dict[str, Any]  # for a report
+    faults: list[str]  # none if the mesh is manifold, oriented, and closed except on the box's walls
+    is_open: bool
+
+
+def survey(vertices: Array, faces: Array, box: Box | None, threads: int | None = None) -> Survey:
+    """Without a box, every rim is a hole."""
+    walls = box or bounding_box(vertices, 0.1)
+    found = native.survey(runner(threads or usable_cores()), np.ascontiguousarray(vertices), np.ascontiguousarray(faces, np.int32), walls.bounds)
+    faults = [f"{count} {text}" for name, text in _FAULTS.items() if (count := getattr(found, name))]
+    watertight = not (found.rim_edges or found.repeated_edges or found.pinched_vertices)
+    facts = {
+        "vertices": len(vertices),
+        "faces": len(faces),
+        "components": found.components,
+        "euler": len(vertices) - found.unused_vertices - (3 * len(faces) + found.rim_edges) // 2 + len(faces),
+        "area": found.area,
+        "volume": found.volume if watertight else None,
+        "watertight": watertight,
+    }
+    return Survey(facts, faults, found.rim_edges > 0)
+
+
+def bounding_box(points: Array, margin: float = 0.0) -> Box:
+    """With a margin as a fraction of its longest side."""
+    box = Box(points.min(axis=0), points.max(axis=0))
+    return box.grown(margin * box.size)
