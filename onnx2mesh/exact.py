@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from . import estimate
 from .arrays import Array
 from .box import Box
 from .cpu import kernel_layers, native, native_net, runner, simd_level
-from .cuda import Device
 from .errors import Error
 from .ir import Field
 from .mesh import Mesh, Polygons
@@ -21,6 +21,9 @@ from .seeds import find_seeds, sample_surface
 from .settings import Settings
 from .solid import capped
 from .stages import Stages
+
+if TYPE_CHECKING:
+    from .cuda.driver import Device
 
 _DISTANCE_SAMPLES = 128
 
@@ -104,7 +107,7 @@ class _Job:
         start = self._scene.box.at(corners) + inward
         return np.stack([start, start - inward * [2, 0, 0]], axis=1)
 
-    def _runner(self, describe: Any) -> native.Runner:
+    def _runner(self, describe: Callable[[int], str]) -> native.Runner:
         return runner(self._threads, lambda count: self._stages.tell(describe(count)))
 
     def run(self, certify: bool) -> dict[str, Any]:

@@ -10,6 +10,7 @@
 
 #include "certify.h"
 #include "dispatch.h"
+#include "frontier_host.h"
 #include "march.h"
 #include "obj_text.h"
 #include "survey.h"
@@ -138,6 +139,36 @@ void bind_marching(nb::module_& module) {
   module.def("finish", finish, nb::arg("run"), nb::arg("marched"), nb::arg("bounds"), nb::arg("distance").none());
 }
 
+using Bytes = Input<std::uint8_t, -1>;
+
+template <class T>
+std::vector<T> records_of(const Bytes& bytes) {
+  const auto* first = reinterpret_cast<const T*>(bytes.data());
+  return {first, first + bytes.size() / sizeof(T)};
+}
+
+template <class T>
+nb::bytes bytes_of(const std::vector<T>& records) {
+  return nb::bytes(records.data(), records.size() * sizeof(T));
+}
+
+// Records cross as bytes, in the layout of kernels/frontier.h.
+void bind_frontiers(nb::module_& module) {
+  module.def("first_frontier", [](const Runner& run, const Problem& problem, const CellSeeds& seeds) {
+    const Frontier frontier = run([&](Job& job) { return first_frontier(job, problem, seeds); });
+    return nb::make_tuple(bytes_of(frontier.cells), bytes_of(frontier.states));
+  });
+  module.def("trace_exactly", [](const Runner& run, const Problem& problem, Bytes states, Input<int, -1> cells) {
+    return bytes_of(run([&](Job& job) {
+      return trace_exactly(job, problem, records_of<Word>(states), {cells.data(), cells.data() + cells.size()});
+    }));
+  });
+  nb::class_<Collector>(module, "Collector")
+      .def(nb::init<const Problem&>(), nb::keep_alive<1, 2>())
+      .def("add", [](Collector& collector, Bytes cells, Bytes corners) { collector.add(records_of<FrontierCell>(cells), records_of<FrontierCorner>(corners)); })
+      .def("finish", [](Collector& collector, const Runner& run) { return run([&](Job& job) { return collector.finish(job); }); });
+}
+
 void bind_meshes(nb::module_& module) {
   nb::class_<Survey>(module, "Survey")
       .def_ro("components", &Survey::components)
@@ -170,5 +201,6 @@ void bind_meshes(nb::module_& module) {
 
 NB_MODULE(_native, module) {
   o2m::bind_marching(module);
+  o2m::bind_frontiers(module);
   o2m::bind_meshes(module);
 }

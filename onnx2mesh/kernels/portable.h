@@ -3,7 +3,7 @@
 
 // Internal linkage: a copy built for AVX-512 must never be linked into baseline code.
 #ifdef __CUDACC__
-#define O2M_INLINE static __host__ __device__ __forceinline__
+#define O2M_INLINE static __device__ __forceinline__
 #else
 #define O2M_INLINE static inline __attribute__((always_inline, unused))
 #endif
