@@ -40,9 +40,9 @@ def mesh_exactly(scene: Scene, settings: Settings, threads: int, device: Device 
         raise Error(f"The network's values overflow float64 in the box {scene.box}.\nCheck --bounds and the weights.") from None
     except RuntimeError as error:
         raise _broken(str(error)) from None
-    vertices, faces = result["vertices"], result["faces"]
-    if not len(faces):
+    if not len(result["faces"]):
         raise no_surface(scene.level, scene.box, scene.value_range())
+    vertices, faces = result["vertices"], result["faces"]
 
     with stages("checking"):
         found = survey(vertices, faces, None if settings.cap else scene.box, threads)

@@ -35,7 +35,7 @@ def _report(report: dict[str, Any], as_json: bool) -> None:
 def fit(shape: Path, out: Path, as_json: bool, **flags: Any) -> None:
     """Fit a ReLU network to a mesh, cloud or ONNX field.
 
-    The default is 6 layers of 60 and 12000 steps. The flags from --level on describe SHAPE when it is an ONNX model.
+    The default is 6 layers of 60 and 6000 steps. The flags from --level on describe SHAPE when it is an ONNX model.
     """
     from ..learn import fit
 

@@ -32,6 +32,8 @@ def render(vertices: Array, faces: Array, size: int = _SIZE) -> Image.Image:
     pixels = size * _OVERSAMPLING
     ticks = (np.arange(pixels) + 0.5) / pixels * 2 - 1
     origins = np.stack([*np.meshgrid(ticks, -ticks), np.full((pixels, pixels), seen[:, 2].max() + 1)], axis=-1).reshape(-1, 3)
+    # The ray test ignores triangles whose area is small in absolute terms.
+    seen, origins = seen * 1e5, origins * 1e5
     tree, triangles = igl.AABB(), faces.astype(np.int64)
     tree.init(seen, triangles)
     hit = tree.intersect_ray_first(seen, triangles, origins, np.tile([0.0, 0.0, -1.0], (len(origins), 1)))[0]

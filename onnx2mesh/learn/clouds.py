@@ -1,0 +1,101 @@
+"""Point clouds as people save them."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import Error, printable, quoted
+from ..files import read_array
+from ..mesh.formats import decoded
+
+TEXT_EXTENSIONS = (".xyz", ".xyzn", ".pts", ".txt", ".csv", ".tsv", ".asc")
+EXTENSIONS = (".npy", *TEXT_EXTENSIONS)
+
+_NORMAL_NAMES = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"))
+
+
+def read_cloud(path: Path) -> tuple[Array, Array | None]:
+    """Points, and normals if some three further columns hold unit vectors or are named as normals."""
+    names: list[str] = []
+    if path.suffix.lower() == ".npy":
+        table = read_array(path)
+        table = table[0] if table.ndim == 3 and len(table) == 1 else table
+        if table.ndim != 2 or table.dtype.kind not in "fiu":
+            raise Error(f"{quoted(path)} must hold numbers, one point in each row, but has shape {list(table.shape)}.")
+    else:
+        names, table = _read_table(path)
+    if table.shape[1] < 3:
+        raise Error(f"{quoted(path)} has {table.shape[1]} column(s), and a point needs 3.")
+
+    table = table.astype(float)
+    points = table[:, [names.index(axis) for axis in "xyz"]] if set("xyz") <= set(names) else table[:, :3]
+    if bad := int((~np.isfinite(points)).any(axis=1).sum()):
+        raise Error(f"{quoted(path)} has {bad} point(s) whose coordinates are NaN, infinite or missing.\nRemove them.")
+    for triple in _NORMAL_NAMES:
+        if set(triple) <= set(names):
+            return points, unit_normals(table[:, [names.index(name) for name in triple]])
+    for first in range(3, table.shape[1] - 2):
+        if (np.abs(np.linalg.norm(table[:, first : first + 3], axis=1) - 1) < 0.02).mean() > 0.95:
+            return points, unit_normals(table[:, first : first + 3])
+    return points, None
+
+
+def unit_normals(normals: Array) -> Array | None:
+    """Those that are missing become zero; None if most are."""
+    lengths = np.linalg.norm(np.nan_to_num(normals), axis=1, keepdims=True)
+    return np.nan_to_num(normals) / np.maximum(lengths, 1e-300) if (lengths > 0).mean() > 0.5 else None
+
+
+def _read_table(path: Path) -> tuple[list[str], Array]:
+    """Column names, if there is a header, and the numbers. Titles and a count may come before them."""
+    try:
+        lines = decoded(path.read_bytes()).replace("\u2212", "-").replace("\x1a", "").splitlines()
+    except OSError as error:
+        raise Error(f"Cannot read {quoted(path)}: {error.strerror}.") from None
+    header: list[str] = []
+    rows: list[list[float]] = []
+    for number, line in enumerate(lines, 1):
+        fields = _fields(line)
+        if line.lstrip().startswith(("#", "//", "%")) or not fields:
+            header = header if rows or len(fields) < 3 else fields
+            continue
+        values = [_number(field) for field in fields]
+        if not rows and (len(values) < 3 or sum(value is not None for value in values) < 2):
+            header = fields if len(fields) >= 3 else header
+        elif None in values or (rows and len(values) != len(rows[0])):
+            if fields != header:
+                raise Error(
+                    f"Line {number} of {quoted(path)} is not a row of {len(rows[0]) if rows else 'only'} numbers: "
+                    f"{printable(line.strip(), 80)}\nFix or remove that line."
+                )
+        else:
+            rows.append([value for value in values if value is not None])
+    if not rows:
+        raise Error(f"{quoted(path)} is empty, or has no row of three numbers.")
+    names = [re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", name.lower()) for name in header]
+    names = names[1:] if len(names) == len(rows[0]) + 1 and not names[0] else names
+    return (names if len(names) == len(rows[0]) else []), np.array(rows)
+
+
+def _fields(line: str) -> list[str]:
+    """A comma is a decimal mark where something else separates the fields."""
+    line = line.strip().strip(",;")
+    if '"' in line and "," in line:
+        line = ";".join(quoted_field or bare for quoted_field, bare in re.findall(r'\s*"([^"]*)"|([^,;\t]+)', line))
+    for separator in (";", "\t"):
+        if separator in line:
+            return [field.strip(' "') for field in line.split(separator)]
+    words = line.split()
+    has_decimal_commas = len(words) >= 3 and not any(word.endswith(",") or word.startswith(",") for word in words)
+    return [field.strip(' "') for field in (words if has_decimal_commas or "," not in line else line.split(","))]
+
+
+def _number(field: str) -> float | None:
+    try:
+        return float(field.replace(",", ".")) if field else np.nan
+    except ValueError:
+        return None

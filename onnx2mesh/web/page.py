@@ -1,0 +1,195 @@
+"""One client's controls. Models arrive as bytes, so a client can never name a file on the server."""
+
+from __future__ import annotations
+
+import html
+import re
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import viser
+
+from ..errors import Error, printable
+from ..inspection import inspect
+from ..mesh import Mesh
+from ..network import Network, load
+from ..pipeline import extract
+from ..settings import CHOICES
+from .view import MOST_FACES, View
+
+_NO_EXAMPLE = "(none)"
+_STAGES = ("reading", "lowering", "seeding", "certifying", "marching", "assembling", "checking")
+
+
+class _Cancelled(Exception):
+    pass
+
+
+def _examples() -> dict[str, Path]:
+    """The wheel holds a copy of models/; a checkout has the folder itself."""
+    here = Path(__file__).parent
+    folder = here / "examples" if (here / "examples").is_dir() else here.parents[1] / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
+
+
+def _block(name: str, text: str, style: str = "") -> str:
+    """As HTML, escaped: viser's Markdown would run what a model's names hold."""
+    look = f"margin:0 12px 8px;white-space:pre-wrap;overflow-wrap:anywhere;font-size:11px;{style}"
+    return f'<pre id="{name}" style="{look}">{html.escape(text)}</pre>'
+
+
+class Page:
+    def __init__(self, client: viser.ClientHandle, upload_limit: int, turn: threading.Lock) -> None:
+        self._client, self._upload_limit, self._turn = client, upload_limit, turn
+        self._view, self._examples = View(client), _examples()
+        self._network: Network | None = None
+        self._exact: Mesh | None = None
+        self._shown: Mesh | None = None
+        self._name, self._shown_percent = "", 100.0
+        self._working, self._cancelled = threading.Lock(), threading.Event()
+        self._add_controls(client.gui)
+        self._enable(idle=True)
+
+    def _add_controls(self, gui: viser.GuiApi) -> None:
+        with gui.add_folder("Model"):
+            self._upload = gui.add_upload_button(f"Upload ONNX (up to {self._upload_limit / 1e6:g} MB)")
+            self._example = gui.add_dropdown("Example", [_NO_EXAMPLE, *self._examples])
+            self._layers = gui.add_html("")
+        with gui.add_folder("Surface"):
+            self._level = gui.add_number("Level", 0.0, step=1e-6)
+            self._low = gui.add_vector3("Box from", (-1.0, -1.0, -1.0), step=1e-4)
+            self._high = gui.add_vector3("Box to", (1.0, 1.0, 1.0), step=1e-4)
+            self._seeding = gui.add_dropdown("Seeding", CHOICES["seeding"])
+            self._cap = gui.add_checkbox("Close at the box", False)
+            self._certify = gui.add_checkbox("Certify", False)
+            self._start, self._stop = gui.add_button("Mesh"), gui.add_button("Cancel", color="gray")
+            self._bar = gui.add_progress_bar(0, animated=True)
+        self._status = gui.add_html(_block("status", "Upload a model, or pick an example."))
+        with gui.add_folder("Result"):
+            self._edges = gui.add_checkbox("Cell edges", True)
+            self._percent = gui.add_slider("Faces, %", 0.5, 100.0, 0.5, 100.0)
+            self._format = gui.add_dropdown("Format", ("obj", "ply", "stl", "glb"))
+            self._download = gui.add_button("Download")
+
+        self._upload.on_upload(self._job(lambda: self._open(self._upload.value.name, self._upload.value.content)))
+        self._example.on_update(self._job(self._open_example))
+        self._start.on_click(self._job(self._mesh))
+        self._stop.on_click(lambda _: self.cancel())
+        self._edges.on_update(lambda _: self._view.show_edges(self._edges.value))
+        self._percent.on_update(self._job(self._decimate))
+        self._download.on_click(self._job(self._send))
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+
+    def refuse_upload(self) -> None:
+        self._say(f"The file is larger than the upload limit of {self._upload_limit / 1e6:g} MB.", is_error=True)
+
+    def _say(self, text: str, is_error: bool = False) -> None:
+        self._status.content = _block("status", text, "color:#c92a2a" if is_error else "")
+
+    def _enable(self, idle: bool) -> None:
+        self._start.disabled = not idle or self._network is None
+        self._stop.visible = self._bar.visible = not idle
+        self._percent.disabled = self._exact is None
+        self._download.disabled = not idle or self._shown is None
+
+    def _job(self, work: Callable[[], None]) -> Callable[[Any], None]:
+        """A callback that does one thing at a time, and shows what goes wrong."""
+
+        def run(event: Any) -> None:
+            if event.client is None:  # the page itself changed the control
+                return
+            with self._working:
+                self._cancelled.clear()
+                self._enable(idle=False)
+                try:
+                    work()
+                except _Cancelled:
+                    self._say("Cancelled.")
+                except Exception as error:
+                    self._say(str(error) if isinstance(error, Error) else f"Unexpected {printable(repr(error))}", is_error=True)
+                finally:
+                    self._enable(idle=True)
+
+        return run
+
+    def _open_example(self) -> None:
+        if path := self._examples.get(self._example.value):
+            self._open(path.name, path.read_bytes())
+
+    def _open(self, name: str, data: bytes) -> None:
+        self._network = self._exact = self._shown = None
+        self._layers.content = ""
+        self._view.clear()
+        if len(data) > self._upload_limit:
+            return self.refuse_upload()
+        self._say("Reading...")
+        network = load(data)
+        about = inspect(network)
+        if not about["meshable"]:
+            raise Error(about["problem"])
+        self._network, self._name = network, re.sub(r"[^\w-]+", "_", Path(name).stem)[:80] or "mesh"
+        lines = [about["ir"], *about["structures"], f"{about['units']:,} units, about {about['estimated_cells']:,} cells"]
+        self._layers.content = _block("layers", "\n".join(lines), "max-height:150px;overflow:auto")
+        self._level.value = about["level"]
+        self._low.value, self._high.value = tuple(about["bounds"][:3]), tuple(about["bounds"][3:])
+        self._say(f"{printable(name)} is ready to mesh.")
+
+    def _progress(self, stage: str, detail: str) -> None:
+        if self._cancelled.is_set():
+            raise _Cancelled
+        self._bar.value = 100 * (_STAGES.index(stage) + 0.5) / len(_STAGES) if stage in _STAGES else 0
+        self._say(f"{stage} {detail}")
+
+    def _mesh(self) -> None:
+        if self._network is None:
+            return
+        while not self._turn.acquire(timeout=0.1):
+            self._progress("waiting", "for another job to end")
+        try:
+            self._exact = extract(
+                self._network,
+                level=self._level.value,
+                bounds=[*self._low.value, *self._high.value],
+                seeding=self._seeding.value,
+                cap=self._cap.value,
+                certify=self._certify.value,
+                progress=self._progress,
+            )
+        finally:
+            self._turn.release()
+        self._percent.value = self._shown_percent = 100.0
+        self._show(self._exact)
+
+    def _decimate(self) -> None:
+        # A drag queues many updates; the first does the latest value, and the rest find it done.
+        percent = self._percent.value
+        if self._exact is not None and percent != self._shown_percent:
+            self._progress("simplifying", f"to {percent:g}%")
+            self._show(self._exact if percent >= 100 else self._exact.simplify(percent / 100))
+            self._shown_percent = percent
+
+    def _show(self, mesh: Mesh) -> None:
+        self._shown, report = mesh, mesh.report
+        self._view.show(mesh, self._edges.value)
+        kind = "exact" if report["exact"] else f"simplified, moved {report['edit_error']['max']:.2g} at most"
+        lines = [
+            f"{report['faces']:,} triangles from {report['cells']:,} cells ({kind})",
+            f"{report['components']} component(s), {'watertight' if report['watertight'] else 'open'}, area {report['area']:.5g}",
+            *report["warnings"],
+        ]
+        if len(mesh.faces) > MOST_FACES:
+            lines.append("That is too many to show: lower the face count, or download it.")
+        self._say("\n".join(lines))
+
+    def _send(self) -> None:
+        if self._shown is None or self._format.value not in self._format.options:
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, f"{self._name}.{self._format.value}")
+            self._shown.save(path)
+            self._client.send_file_download(path.name, path.read_bytes(), save_immediately=True)

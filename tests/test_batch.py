@@ -1,0 +1,81 @@
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnx
+import pytest
+import trimesh
+
+from onnx2mesh import batch
+
+from .networks import MODELS, code_diamond, diamond
+
+
+def records(result):
+    return sorted(map(json.loads, result.stdout.splitlines()), key=lambda record: record["output"])
+
+
+def test_a_bad_model_is_passed_and_finished_outputs_are_skipped(command):
+    os.mkdir("models")
+    onnx.save(diamond(), "models/a.onnx")
+    Path("models/b.onnx").write_text("")
+    onnx.save(diamond(0.25), "models/c.onnx")
+    first = records(command("batch", "models", "out", "--format", "ply", status=1))
+    assert [record["status"] for record in first] == ["done", "failed", "done"] and "empty" in first[1]["error"]
+    assert trimesh.load_mesh("out/c.ply").volume == pytest.approx(1 / 48)
+    onnx.save(diamond(), "models/b.onnx")
+    assert [record["status"] for record in records(command("batch", "models", "out", "--format", "ply"))] == ["skipped", "done", "skipped"]
+
+
+def test_one_decoder_with_many_codes(command):
+    np.save("codes.npy", [[0.25], [0.5], [0.75]])
+    done = records(command("batch", code_diamond(), "out", "--codes", "code=codes.npy", "--workers", 1))
+    assert [record["report"]["volume"] for record in done] == pytest.approx([1 / 48, 1 / 6, 9 / 16])
+    assert [record["code"] for record in done] == [0, 1, 2] and len(os.listdir("out")) == 3
+
+
+def test_two_models_may_not_share_an_output(command):
+    assert "would be written" in command("batch", "a/x.onnx", "b/x.onnx", "out", status=2).stderr
+
+
+class Crash:
+    """Ends the worker that receives it."""
+
+    def __reduce__(self):
+        return os._exit, (1,)
+
+
+def test_a_crashed_worker_costs_only_its_own_task(tmp_path):
+    tasks = [batch.Task(MODELS / "rings.onnx", tmp_path / f"{index}.ply", {"level": Crash()} if index == 1 else {}) for index in range(4)]
+    found = {record["output"]: record for record in batch.run(tasks, 2, None)}
+    assert [found[str(task.output)]["status"] for task in tasks] == ["done", "failed", "done", "done"]
+    assert "crashed" in found[str(tasks[1].output)]["error"] and not multiprocessing.active_children()
+
+
+def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    onnx.save(code_diamond(), tmp_path / "decoder.onnx")
+    radii = np.arange(1, 13)[:, None] / 16
+    np.save(tmp_path / "codes.npy", radii)
+    tasks = batch.plan([tmp_path / "decoder.onnx"], tmp_path, ".ply", ("code", tmp_path / "codes.npy"), {})
+    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50) as cluster:
+        worker = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        workers = [subprocess.Popen(worker, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            cluster.wait_for_workers(2, timeout=120)
+            statuses = []
+            for record in batch.run(tasks, 1, cluster.scheduler_address):
+                statuses.append(record["status"])
+                if len(statuses) == 2:
+                    workers[0].kill()
+            assert len(cluster.scheduler.workers) == 1
+        finally:
+            for process in workers:
+                process.kill()
+                process.wait()
+    assert statuses == ["done"] * 12
+    assert [trimesh.load_mesh(task.output).volume for task in tasks] == pytest.approx(4 / 3 * radii[:, 0] ** 3)

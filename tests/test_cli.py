@@ -1,0 +1,143 @@
+import json
+import os
+import pty
+import shlex
+import signal
+import subprocess
+import sys
+
+import meshio
+import numpy as np
+import onnx
+import pytest
+import trimesh
+
+import onnx2mesh
+from onnx2mesh.mesh import EXTENSIONS, formats
+
+from .networks import MODELS, Graph, blob, boxes, code_diamond, diamond, diamond_field, mlp
+
+PROGRAM = [sys.executable, "-m", "onnx2mesh"]
+
+
+def test_the_summary_goes_to_standard_error_without_progress(command):
+    result = command(diamond(), "out.obj")
+    assert result.stdout == "" and "\r" not in result.stderr
+    assert "8 cells, 8 faces, 1 component, watertight" in result.stderr and "not proven" in result.stderr
+    assert "is proven" in command("mesh", diamond(), "out.obj", "--certify").stderr
+
+
+def test_the_json_report(command):
+    report = json.loads(command("--json", "--bounds", -2, -2, -2, 2, 2, 2, diamond(1.5), "out.obj").stdout)
+    assert (report["volume"], report["area"]) == pytest.approx((4.5, 9 * 3**0.5))
+    assert report["exact"] and report["watertight"] and report["max_distance"] < 1e-15
+    assert {"lowering", "seeding", "marching", "assembling", "checking", "writing"} <= set(report["seconds"])
+
+
+@pytest.mark.parametrize(("arguments", "words"), [(["out.xyz"], "extension"), (["nowhere/out.obj"], "does not exist"), (["out.stl", "--polygons"], "only triangles"), (["out.obj", "--preview", "a.gif"], ".png")])
+def test_outputs_are_checked_before_the_model_is_read(command, arguments, words):
+    assert words in command("absent.onnx", *arguments, status=2).stderr
+
+
+@pytest.mark.parametrize("extension", [".obj", ".PLY", ".stl", ".glb", ".off"])
+def test_another_library_finds_the_files_watertight(knot, tmp_path, extension):
+    knot.save(tmp_path / f"knot{extension}")
+    loaded = trimesh.load_mesh(tmp_path / f"knot{extension}")
+    assert loaded.is_watertight and len(loaded.faces) == len(knot.faces)
+    assert loaded.volume == pytest.approx(knot.report["volume"], rel=1e-6)
+
+
+@pytest.mark.parametrize("extension", EXTENSIONS)
+def test_every_format_reads_back(tmp_path, extension):
+    onnx2mesh.extract(diamond()).save(tmp_path / f"a{extension}")
+    assert onnx2mesh.read_mesh(tmp_path / f"a{extension}").report["volume"] == pytest.approx(1 / 6)
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("extension", [".obj", ".ply"])
+def test_coordinates_survive_to_the_last_bit(knot, tmp_path, extension):
+    knot.save(tmp_path / f"a{extension}")
+    np.testing.assert_array_equal(meshio.read(tmp_path / f"a{extension}").points, knot.vertices)
+
+
+@pytest.mark.parametrize("extension", [".obj", ".ply", ".vtu", ".vtk"])
+def test_polygons_are_one_face_for_each_cell(command, extension):
+    report = json.loads(command(mlp(blob()), f"a{extension}", "--polygons", "--weld", 0, "--json").stdout)
+    assert sum(len(block) for block in meshio.read(f"a{extension}").cells) == report["cells"] == report["faces"]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
+    def fill_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(formats.native, "obj_faces", fill_disk)
+    (tmp_path / "a.obj").write_text("kept")
+    with pytest.raises(onnx2mesh.Error, match="No space"):
+        onnx2mesh.extract(diamond()).save(tmp_path / "a.obj")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["kept"]
+
+
+def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_kernel(tmp_path):
+    onnx.save(mlp(blob(10, 256)), tmp_path / "slow.onnx")  # far too large to certify while the test waits
+    (tmp_path / "out.obj").write_text("kept")
+    ours, theirs = pty.openpty()
+    process = subprocess.Popen([*PROGRAM, "slow.onnx", "out.obj", "--certify", "--max-cells", "100000000"], cwd=tmp_path, stderr=theirs)
+    os.close(theirs)
+    try:
+        shown = b""
+        while b"certifying 0%" not in shown:
+            shown += os.read(ours, 4096)
+        process.send_signal(signal.SIGINT)
+        assert process.wait(60) == 1
+    finally:
+        process.kill()
+        os.close(ours)
+    assert (tmp_path / "out.obj").read_text() == "kept"
+
+
+def imported_by(*arguments):
+    log = subprocess.run([sys.executable, "-X", "importtime", *PROGRAM[1:], *arguments], capture_output=True, text=True, check=True).stderr
+    return {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
+
+
+def test_only_what_is_needed_is_imported(tmp_path):
+    assert not {"onnx", "numpy"} & imported_by("--help")
+    loaded = imported_by(MODELS / "rings.onnx", tmp_path / "a.obj")
+    assert "onnx" in loaded and not {"torch", "pymeshlab", "scipy", "trimesh", "meshio", "igl", "viser"} & loaded
+
+
+def test_inspect_prints_a_command_that_works(command):
+    np.save("my code.npy", [0.5])
+    report = json.loads(command("inspect", code_diamond(), "--input", "code=my code.npy", "--json").stdout)
+    assert [port["name"] for port in report["inputs"]] == ["points", "code"]
+    assert report["units"] == 3 and report["range"][0] < 0 and report["range"][1] == pytest.approx(2.5)
+    assert "volume 0.166667" in command(*shlex.split(report["command"])[1:]).stderr
+    assert "--input code=FILE.npy" in command("inspect", code_diamond()).stdout
+
+
+def test_inspect_lists_every_node_in_the_way(command):
+    g, value = Graph(), "points"
+    for operator in ("Softplus", "Elu", "Tanh") * 2:
+        value = g.dense(getattr(g, operator)(value), np.eye(3), np.zeros(3))
+    result = command("inspect", g.model(g.Sigmoid(diamond_field(g, points=value))))
+    assert result.stdout.count("node '") == 6 and "Sigmoid" not in result.stdout and "--method grid" in result.stdout
+
+
+def test_inspect_names_structures_and_estimates_cells(knot):
+    def found(model):
+        return " ".join(onnx2mesh.inspect(model)["structures"])
+
+    g, rng = Graph(), np.random.default_rng(0)
+    first = g.Relu(g.dense("points", rng.normal(size=(3, 4)), np.zeros(4)))
+    second = g.Relu(g.dense(g.Concat(first, "points", axis=1), rng.normal(size=(7, 4)), np.zeros(4)))
+    skips = found(g.model(g.Add(g.MatMul(second, np.ones((4, 1))), g.MatMul(first, rng.normal(size=(4, 1))))))
+    assert "skip from the point" in skips and "linear shortcut" in skips
+    assert found(MODELS / "gear.onnx").count("identity shortcut") == 2
+    assert "max pooling" in found(boxes((0, 0.5))) and not found(MODELS / "knot.onnx")
+    assert 0.4 < onnx2mesh.inspect(MODELS / "knot.onnx")["estimated_cells"] / knot.report["cells"] < 2.5
+
+
+def test_doctor(command):
+    report = json.loads(command("doctor", "--json").stdout)
+    assert report["simd"] in report["simd_levels"] and report["versions"]["onnx"] == onnx.__version__
+    assert "cuda self test" in command("doctor").stdout

@@ -1,0 +1,121 @@
+"""Drives the page in headless Chromium. ONNX2MESH_SCREENSHOT=docs/images/web.png keeps a picture of it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import onnx
+import psutil
+import pytest
+import trimesh
+
+from .networks import MODELS, Graph, blob, diamond_field, mlp
+
+pytest.importorskip("viser")
+playwright = pytest.importorskip("playwright.sync_api")
+playwright.expect.set_options(timeout=120_000)
+expect = playwright.expect
+
+
+@pytest.fixture(scope="module")
+def server():
+    command = [sys.executable, "-P", "-m", "onnx2mesh", "serve", "--port", "0", "--max-upload", "3"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
+        try:
+            process.address = re.search(r"http://\S+", process.stderr.readline())[0]
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (path := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not installed")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path, args=["--enable-unsafe-swiftshader", "--use-angle=swiftshader"])
+
+
+@pytest.fixture
+def visit(server, browser):
+    """Opens the page. A request for anything but the server is blocked, and fails the test."""
+    context, outside = browser.new_context(viewport={"width": 1200, "height": 860}), []
+    context.set_default_timeout(120_000)
+    context.route(lambda url: url.startswith("http") and not url.startswith(server.address), lambda route: (outside.append(route.request.url), route.abort()))
+
+    def visit():
+        page = context.new_page()
+        page.goto(server.address)
+        expect(page.locator("#status")).to_contain_text("Upload a model")
+        return page
+
+    yield visit
+    context.close()
+    assert not outside
+
+
+def upload(page, data, name="model.onnx"):
+    data = data.SerializeToString() if isinstance(data, onnx.ModelProto) else data
+    page.locator("input[type=file]").set_input_files({"name": name, "mimeType": "application/octet-stream", "buffer": data})
+
+
+def download(page, path):
+    with page.expect_download() as pending:
+        page.get_by_role("button", name="Download").click()
+    pending.value.save_as(path)
+    return trimesh.load_mesh(path)
+
+
+def test_from_upload_to_download(visit, knot, tmp_path):
+    page = visit()
+    upload(page, (MODELS / "knot.onnx").read_bytes(), "knot.onnx")
+    expect(page.locator("#layers")).to_contain_text("240 units")
+    page.get_by_role("button", name="Mesh", exact=True).click()
+    expect(page.locator("#status")).to_contain_text(f"{len(knot.faces):,} triangles")
+    whole = download(page, tmp_path / "whole.obj")
+    assert whole.is_watertight and whole.volume == pytest.approx(knot.report["volume"])
+    if path := os.environ.get("ONNX2MESH_SCREENSHOT"):
+        page.wait_for_timeout(8000)
+        page.screenshot(path=path)
+
+    page.get_by_role("slider").press("Home")
+    expect(page.locator("#status")).to_contain_text("simplified")
+    assert len(download(page, tmp_path / "small.obj").faces) == pytest.approx(0.005 * len(knot.faces), abs=2)
+
+
+def test_errors_show_as_text_and_only_to_their_own_client(visit):
+    page, other = visit(), visit()
+    upload(page, b"version https://git-lfs.github.com/spec/v1")
+    expect(page.locator("#status")).to_contain_text("Git LFS pointer")
+    g = Graph()
+    upload(page, g.model(g.Sin(diamond_field(g), name="<img id=planted src=x>")))
+    expect(page.locator("#status")).to_contain_text("<img id=planted src=x>")
+    assert page.locator("#planted").count() == 0
+    upload(page, bytes(3_100_000))
+    expect(page.locator("#status")).to_contain_text("upload limit of 3 MB")
+
+    model = g.model(diamond_field(g))
+    onnx.external_data_helper.set_external_data(model.graph.initializer[-1], "pyproject.toml")
+    upload(page, model)
+    expect(page.locator("#status")).to_contain_text("did not come with it")
+    expect(other.locator("#status")).to_contain_text("Upload a model")
+
+
+def test_an_example_loads_and_a_job_can_be_cancelled(visit):
+    page = visit()
+    page.get_by_label("Example").first.click()
+    page.get_by_role("option", name="rings").click()
+    expect(page.locator("#layers")).to_contain_text("max pooling")
+    upload(page, mlp(blob(10, 256)), "slow.onnx")
+    expect(page.locator("#status")).to_contain_text("slow.onnx is ready")
+    page.get_by_label("Certify").check()
+    page.get_by_role("button", name="Mesh", exact=True).click()
+    expect(page.locator("#status")).to_contain_text("certifying")
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator("#status")).to_contain_text("Cancelled")
+
+
+def test_it_listens_on_loopback_only(server):
+    assert {link.laddr.ip for link in psutil.Process(server.pid).net_connections() if link.status == "LISTEN"} == {"127.0.0.1"}
