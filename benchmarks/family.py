@@ -15,7 +15,11 @@ def random_boxes(rng: np.random.Generator) -> np.ndarray:
     under, leg, floor = top - rng.uniform(0.1, 0.2), rng.uniform(0.11, 0.2), -0.8
     inset = 0 if is_chair else rng.uniform(0, 0.08)
     sides = [(-x + inset, -x + inset + leg), (x - inset - leg, x - inset)]
-    rows = [(-z + inset, z - inset)] if rng.random() < 0.3 else [(-z + inset, -z + inset + leg), (z - inset - leg, z - inset)]
+    rows = (
+        [(-z + inset, z - inset)]
+        if rng.random() < 0.3
+        else [(-z + inset, -z + inset + leg), (z - inset - leg, z - inset)]
+    )
     boxes = [[(-x, under, -z), (x, top, z)]]
     boxes += [[(x0, floor, z0), (x1, under, z1)] for x0, x1 in sides for z0, z1 in rows]
     if is_chair:

@@ -20,7 +20,7 @@ import onnx2mesh
 from onnx2mesh.learn import fit, train
 from onnx2mesh.mesh.sampling import contains, sample_points
 
-TRAINING_SHAPES, NEW_SHAPES = 1200, 50
+TRAINING_SHAPES, NEW_SHAPES = 800, 50
 
 
 def fit_mesh(shape: str, folder: Path) -> dict[str, Any]:
@@ -29,7 +29,7 @@ def fit_mesh(shape: str, folder: Path) -> dict[str, Any]:
 
 
 def distil(teacher: str, folder: Path) -> dict[str, Any]:
-    return fit(teacher, folder / "student.onnx")
+    return fit(teacher, folder / "student.onnx", steps=2000)
 
 
 def decoder(kind: str, folder: Path) -> dict[str, Any]:
@@ -53,7 +53,11 @@ def decoder(kind: str, folder: Path) -> dict[str, Any]:
         scores.append(iou(contains(points, mesh.vertices, mesh.faces), inside))
         baselines.append([iou(share >= level, inside) for level in np.arange(0.1, 0.6, 0.05)])
     # The mean shape gets the level that suits it best.
-    return report | {"new_shapes_iou": np.mean(scores), "worst_iou": min(scores), "mean_shape_iou": np.mean(baselines, axis=0).max()}
+    return report | {
+        "new_shapes_iou": np.mean(scores),
+        "worst_iou": min(scores),
+        "mean_shape_iou": np.mean(baselines, axis=0).max(),
+    }
 
 
 if __name__ == "__main__":

@@ -20,7 +20,9 @@ def tube(points: Tensor, curve: Tensor, radius: float) -> Tensor:
 
 def knot(points: Tensor) -> Tensor:
     turn = torch.linspace(0, 2 * math.pi, 900)
-    curve = torch.stack([turn.sin() + 2 * (2 * turn).sin(), turn.cos() - 2 * (2 * turn).cos(), -1.1 * (3 * turn).sin()], 1)
+    curve = torch.stack(
+        [turn.sin() + 2 * (2 * turn).sin(), turn.cos() - 2 * (2 * turn).cos(), -1.1 * (3 * turn).sin()], 1
+    )
     return tube(points, 0.25 * curve, 0.135)
 
 
@@ -51,7 +53,9 @@ class Residual(nn.Module):
     def __init__(self, blocks: int, width: int) -> None:
         super().__init__()
         self.first, self.last = nn.Linear(3, width), nn.Linear(width, 1)
-        self.blocks = nn.ModuleList(nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width)) for _ in range(blocks))
+        self.blocks = nn.ModuleList(
+            nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, width)) for _ in range(blocks)
+        )
 
     def forward(self, points: Tensor) -> Tensor:
         values = self.first(points).relu()
@@ -91,7 +95,16 @@ def export(network: nn.Module, name: str, output: str) -> None:
     path, axes = Path(__file__).with_name(f"{name}.onnx"), {"points": {0: "n"}, output: {0: "n"}}
     with warnings.catch_warnings(action="ignore"):
         # The TorchScript exporter, because the other stores the source's paths in the file.
-        torch.onnx.export(network.eval(), (torch.zeros(2, 3),), path, dynamo=False, opset_version=17, input_names=["points"], output_names=[output], dynamic_axes=axes)
+        torch.onnx.export(
+            network.eval(),
+            (torch.zeros(2, 3),),
+            path,
+            dynamo=False,
+            opset_version=17,
+            input_names=["points"],
+            output_names=[output],
+            dynamic_axes=axes,
+        )
 
 
 if __name__ == "__main__":

@@ -36,7 +36,9 @@ class Task:
         return {"model": str(self.model), **code, "output": str(self.output), "status": status, **details}
 
 
-def plan(sources: Sequence[Path], folder: Path, extension: str, codes: tuple[str, Path] | None, options: dict[str, Any]) -> list[Task]:
+def plan(
+    sources: Sequence[Path], folder: Path, extension: str, codes: tuple[str, Path] | None, options: dict[str, Any]
+) -> list[Task]:
     """A task for each model, named or in a named folder, and for each row of the codes."""
     models: list[Path] = []
     for source in sources:
@@ -52,13 +54,20 @@ def plan(sources: Sequence[Path], folder: Path, extension: str, codes: tuple[str
         if rows.ndim < 2 or not len(rows):
             raise UsageError(f"{quoted(codes[1])} must hold one code in each row, but has shape {list(rows.shape)}.")
         tasks = [
-            replace(task, output=task.output.with_stem(f"{task.model.stem}_{index:05}"), code=index, options=options | {"input": inputs | {codes[0]: row}})
+            replace(
+                task,
+                output=task.output.with_stem(f"{task.model.stem}_{index:05}"),
+                code=index,
+                options=options | {"input": inputs | {codes[0]: row}},
+            )
             for task in tasks
             for index, row in enumerate(rows)
         ]
     for name, count in Counter(task.output.name.lower() for task in tasks).items():
         if count > 1:
-            raise UsageError(f"{count} models would be written to {quoted(name)}.\nRename them, or use separate batches.")
+            raise UsageError(
+                f"{count} models would be written to {quoted(name)}.\nRename them, or use separate batches."
+            )
     return tasks
 
 
@@ -163,13 +172,16 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Record]:
         return client.submit(bytes, _loaded(model)._model.proto.SerializeToString(), key=f"model-{os.urandom(8).hex()}")
 
     with client:
-        waiting, running, finished = deque(tasks), {}, distributed.as_completed(loop=client.loop)
+        waiting, finished = deque(tasks), distributed.as_completed(loop=client.loop)
+        running: dict[Any, Task] = {}
         while waiting or running:
             # A window of tasks keeps the workers busy without piling their meshes up in memory.
             while waiting and len(running) < 2 * max(1, sum(client.nthreads().values())):
                 task = waiting.popleft()
                 try:
-                    future = client.submit(_mesh_to_bytes, sent(task.model), task.output.suffix, task.options, pure=False)
+                    future = client.submit(
+                        _mesh_to_bytes, sent(task.model), task.output.suffix, task.options, pure=False
+                    )
                 except Error as error:
                     yield task.record("failed", error=str(error))
                     continue

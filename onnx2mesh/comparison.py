@@ -28,7 +28,9 @@ _MATCHED_POINTS = 2048  # an optimal matching costs the cube of this
 
 
 def _is_mesh(surface: Surface) -> bool:
-    return isinstance(surface, Mesh) or (isinstance(surface, str | os.PathLike) and Path(surface).suffix.lower() in EXTENSIONS)
+    return isinstance(surface, Mesh) or (
+        isinstance(surface, str | os.PathLike) and Path(surface).suffix.lower() in EXTENSIONS
+    )
 
 
 def as_mesh(surface: Any, options: Mapping[str, Any]) -> Mesh:
@@ -43,7 +45,9 @@ def _require_positive(**values: float | None) -> None:
             raise UsageError(f"--{name} must be a positive number.")
 
 
-def compare(a: Surface, b: Surface, *, threshold: float = 0.005, samples: int = 100_000, **options: Any) -> dict[str, Any]:
+def compare(
+    a: Surface, b: Surface, *, threshold: float = 0.005, samples: int = 100_000, **options: Any
+) -> dict[str, Any]:
     """The distances between two surfaces, each a mesh or a model; docs/toolkit.md defines them.
 
     Models are meshed with `options`, as by `extract`. `threshold` is the F-score's.
@@ -87,7 +91,13 @@ def _intersection_over_union(meshes: list[Mesh], samples: int, rng: np.random.Ge
     return float((a & b).sum() / (a | b).sum()) if (a | b).any() else None
 
 
-LIMITS = {"max_chamfer": "chamfer", "max_hausdorff": "hausdorff", "max_emd": "emd", "min_iou": "iou", "min_f_score": "f_score"}
+LIMITS = {
+    "max_chamfer": "chamfer",
+    "max_hausdorff": "hausdorff",
+    "max_emd": "emd",
+    "min_iou": "iou",
+    "min_f_score": "f_score",
+}
 
 
 def exceeded(metrics: Mapping[str, Any], limits: Mapping[str, float | None]) -> list[str]:
@@ -101,7 +111,9 @@ def exceeded(metrics: Mapping[str, Any], limits: Mapping[str, float | None]) -> 
     return lines
 
 
-def check(model: ModelSource | Network, mesh: Any, *, tolerance: float | None = None, samples: int = 5000, **options: Any) -> dict[str, Any]:
+def check(
+    model: ModelSource | Network, mesh: Any, *, tolerance: float | None = None, samples: int = 5000, **options: Any
+) -> dict[str, Any]:
     """Whether a mesh, or a mesh file, is the model's surface: `ok`, and `failures` to say why not.
 
     The model is only evaluated, never meshed, so this is independent of the marching and works for

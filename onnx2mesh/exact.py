@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
     from .cuda.driver import Device
 
 _DISTANCE_SAMPLES = 128
+# Seconds for a certified search that nobody asked for. On a large network it could take hours.
+_PATIENCE = 60
 
 
 def mesh_exactly(scene: Scene, settings: Settings, threads: int, device: Device | None, stages: Stages) -> Mesh:
@@ -33,11 +37,15 @@ def mesh_exactly(scene: Scene, settings: Settings, threads: int, device: Device 
     try:
         result, certified = (job.run(certify=True), True) if settings.certify else (job.run(certify=False), False)
         if not len(result["faces"]) and not certified:
-            result, certified = job.run(certify=True), True
+            result, certified = job.run(certify=True, patience=_PATIENCE), True
+    except TimeoutError:
+        raise no_surface(scene.level, scene.box, scene.value_range(), "--certify would search to the end.") from None
     except native.TooManyCells:
         raise estimate.too_many_cells(f"more than {job.max_cells:,}", job.max_cells, settings.max_cells) from None
     except OverflowError:
-        raise Error(f"The network's values overflow float64 in the box {scene.box}.\nCheck --bounds and the weights.") from None
+        raise Error(
+            f"The network's values overflow float64 in the box {scene.box}.\nCheck --bounds and the weights."
+        ) from None
     except RuntimeError as error:
         raise _broken(str(error)) from None
     if not len(result["faces"]):
@@ -60,7 +68,7 @@ def mesh_exactly(scene: Scene, settings: Settings, threads: int, device: Device 
         "faces": len(polygons) if settings.polygons else len(faces),
         "cells": result["cells"],
         "method": "exact",
-        "exact": settings.weld is None or settings.weld <= 2**-20 * max(-vertices.min(), vertices.max()),
+        "exact": not settings.weld or bool(settings.weld <= 2**-20 * max(-vertices.min(), vertices.max())),
         "certified": certified,
         "max_distance": distance,
         "level": scene.level,
@@ -86,7 +94,13 @@ def _broken(detail: str) -> Error:
 
 class _Job:
     def __init__(self, scene: Scene, settings: Settings, threads: int, device: Device | None, stages: Stages) -> None:
-        self._scene, self._settings, self._threads, self._device, self._stages = scene, settings, threads, device, stages
+        self._scene, self._settings, self._threads, self._device, self._stages = (
+            scene,
+            settings,
+            threads,
+            device,
+            stages,
+        )
         self.max_cells = estimate.cell_limit(settings.max_cells)
         # The capped solid is closed, so it is marched in a box that does not touch it.
         self._solid: Field = capped(scene.solid, scene.box) if settings.cap else scene.solid
@@ -110,11 +124,17 @@ class _Job:
     def _runner(self, describe: Callable[[int], str]) -> native.Runner:
         return runner(self._threads, lambda count: self._stages.tell(describe(count)))
 
-    def run(self, certify: bool) -> dict[str, Any]:
+    def run(self, certify: bool, patience: float = math.inf) -> dict[str, Any]:
+        deadline = time.monotonic() + patience
+
+        def describe(volume: int) -> str:
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            return f"{volume / native.WHOLE_VOLUME:.0%}"
+
         if certify:
             with self._stages("certifying"):
-                found = native.certify(self._runner(lambda volume: f"{volume / native.WHOLE_VOLUME:.0%}"), self._problem)
-                self._seeds.add_all(found)
+                self._seeds.add_all(native.certify(self._runner(describe), self._problem))
         if not len(self._seeds):
             return {"faces": []}
         with self._stages("marching"):
@@ -133,7 +153,9 @@ class _Job:
                 raise estimate.too_many_cells(f"about {cells:,}", self.max_cells, None)
         run = self._runner(lambda cells: f"{cells:,} cells")
         if self._device:
-            return self._device.march(run, self._problem, self._layers, self._box, self._seeds, self.max_cells, self._stages.tell)
+            return self._device.march(
+                run, self._problem, self._layers, self._box, self._seeds, self.max_cells, self._stages.tell
+            )
         return native.march(run, self._problem, self._seeds, estimate.typical_cell_size(densities), self.max_cells)
 
 

@@ -24,7 +24,9 @@ DEFAULT_RESOLUTION = 256
 _BYTES_PER_POINT = 10
 
 
-def level_and_side(evaluate: Callable[[Array], Array], default_level: float, box: Box, settings: Settings) -> tuple[float, str]:
+def level_and_side(
+    evaluate: Callable[[Array], Array], default_level: float, box: Box, settings: Settings
+) -> tuple[float, str]:
     """The defaults of exact meshing, for a model that is only run."""
     level = default_level if settings.level is None else float(settings.level)
     return level, settings.inside or side_with_less_wall(lambda points: evaluate(points) - level, box)
@@ -33,7 +35,10 @@ def level_and_side(evaluate: Callable[[Array], Array], default_level: float, box
 def mesh_on_grid(binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages) -> Mesh:
     resolution = settings.resolution or DEFAULT_RESOLUTION
     if _BYTES_PER_POINT * resolution**3 > available_memory():
-        raise Error(f"A grid of {resolution}^3 points needs about {_BYTES_PER_POINT * resolution**3 / 1e9:.1f} GB, which is not free.\nLower --resolution.")
+        raise Error(
+            f"A grid of {resolution}^3 points needs about {_BYTES_PER_POINT * resolution**3 / 1e9:.1f} GB, "
+            "which is not free.\nLower --resolution."
+        )
     level, inside = level_and_side(binder, 0.5 * binder.ends_in_sigmoid, box, settings)
     sign = 1 if inside == "negative" else -1
 
@@ -46,7 +51,7 @@ def mesh_on_grid(binder: Binder, box: Box, settings: Settings, threads: int, sta
         raise ModelError(f"The model's output is NaN or infinite in the box {box}.\nCheck its weights and --bounds.")
     if values.min() > 0 or (values.max() <= 0 and not settings.cap):
         low, high = sorted((sign * float(values.min()) + level, sign * float(values.max()) + level))
-        raise no_surface(level, box, (low, high))
+        raise no_surface(level, box, (low, high), "A finer --resolution may find a small one.")
     with stages("marching"):
         vertices, faces = _marching_cubes(values, box, settings.cap)
     with stages("checking"):
@@ -97,7 +102,9 @@ def _marching_cubes(values: Array, box: Box, cap: bool) -> tuple[Array, Array]:
     return np.where(places == last, box.high, box.at(places / last)), faces.astype(np.int32)
 
 
-def distances_along(excess: Callable[[Array], Array], points: Array, normals: Array, reach: float, finest: float) -> Array:
+def distances_along(
+    excess: Callable[[Array], Array], points: Array, normals: Array, reach: float, finest: float
+) -> Array:
     """How far along its normal each point is from a change of sign; infinite beyond twice `reach`."""
     is_outside = excess(points) > 0
     directions = np.where(is_outside[:, None], -normals, normals)

@@ -109,7 +109,9 @@ class Field:
             used = weights.any(axis=1)
             needed[layer.sources[used]] = True
             weights = weights if used.all() else weights[used]
-            kept.append(Layer(layer.kind, layer.sources[used], weights, layer.bias[rows], layer.off[rows], layer.on[rows]))
+            kept.append(
+                Layer(layer.kind, layer.sources[used], weights, layer.bias[rows], layer.off[rows], layer.on[rows])
+            )
         renumbered = np.cumsum(needed) - 1
         return Field([replace(layer, sources=renumbered[layer.sources]) for layer in reversed(kept)], self.head)
 

@@ -13,7 +13,9 @@ _CGROUP = Path("/sys/fs/cgroup")
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     for folder in _own_cgroups():
-        quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu/cpu.cfs_quota_us", folder / "cpu/cpu.cfs_period_us")
+        quota = _numbers(folder / "cpu.max") or _numbers(
+            folder / "cpu/cpu.cfs_quota_us", folder / "cpu/cpu.cfs_period_us"
+        )
         if len(quota) == 2:
             cores = min(cores, math.ceil(quota[0] / quota[1]))
     return max(cores, 1)
@@ -27,7 +29,11 @@ def available_memory() -> int:
     for folder in _own_cgroups():
         for files, stat, cache in (
             (("memory.max", "memory.current"), "memory.stat", "inactive_file"),
-            (("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"), "memory/memory.stat", "total_inactive_file"),
+            (
+                ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"),
+                "memory/memory.stat",
+                "total_inactive_file",
+            ),
         ):
             if len(usage := _numbers(*(folder / name for name in files))) == 2:
                 words = _read(folder / stat).split()

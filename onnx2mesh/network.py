@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class Network:
     def _merged(self, binding: Binding) -> Binding:
         given = {name: value for name, value in binding.given().items() if name in Binding.names()}
         inputs = {**(self._binding.input or {}), **(binding.input or {})}
-        return Binding(**(self._binding.given() | given | {"input": inputs}))
+        return replace(self._binding, **(given | {"input": inputs}))
 
     def _binder(self, binding: Binding, threads: int = 1) -> Binder:
         return Binder(self._model, self._merged(binding), threads)

@@ -46,7 +46,9 @@ def extract(model: ModelSource | Network, **options: Any) -> Mesh:
                 min_component=settings.min_component,
             )
     except MemoryError:
-        raise Error("The job ran out of memory.\nMesh the shape in parts with --bounds, or use fewer --threads.") from None
+        raise Error(
+            "The job ran out of memory.\nMesh the shape in parts with --bounds, or use fewer --threads."
+        ) from None
 
 
 def _mesh(model: ModelSource | Network, settings: Settings, stages: Stages) -> Mesh:

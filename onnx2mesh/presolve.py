@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def _merge_twins(layers: list[Layer], index: int, first: int) -> None:
     pivots = rows[np.arange(layer.width), (rows != 0).argmax(axis=1)]
     directions = rows / np.where(pivots == 0, 1, pivots)[:, None] + 0.0
     leaders: dict[bytes, int] = {}
-    for twin in np.flatnonzero((layer.off != layer.on) & (pivots != 0)):
+    for twin in np.flatnonzero((layer.off != layer.on) & (pivots != 0)).tolist():
         leader = leaders.setdefault(directions[twin].tobytes(), twin)
         if leader == twin:
             continue
@@ -59,8 +60,6 @@ def _merge_twins(layers: list[Layer], index: int, first: int) -> None:
 
 def _hand_over(layers: list[Layer], index: int, first: int, leader: int, twin: int, ratio: Array) -> None:
     """Rewrites the twin as `share` of the leader's output plus a linear rest, if that is exact."""
-    from fractions import Fraction
-
     layer = layers[index]
     off, on, twin_off, twin_on = map(Fraction, (layer.off[leader], layer.on[leader], layer.off[twin], layer.on[twin]))
     scale = Fraction(float(ratio))

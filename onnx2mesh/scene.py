@@ -50,12 +50,15 @@ class Scene:
     def distances(self, points: Array, normals: Array) -> Array:
         """From points near the surface to it, by the field's value over its steeper slope along the normal."""
         step = 1e-7 * self.box.size + 1e-11 * math.hypot(*self.box.center)
-        here, ahead, behind = self.solid.before_head(np.concatenate([points, points + step * normals, points - step * normals])).reshape(3, -1)
+        here, ahead, behind = self.solid.before_head(
+            np.concatenate([points, points + step * normals, points - step * normals])
+        ).reshape(3, -1)
         return np.abs(here) * step / np.maximum(np.maximum(np.abs(ahead - here), np.abs(behind - here)), 1e-300)
 
 
-def no_surface(level: float, box: Box, seen: tuple[float, float]) -> NoSurfaceError:
+def no_surface(level: float, box: Box, seen: tuple[float, float], if_unproven: str = "") -> NoSurfaceError:
     return NoSurfaceError(
-        f"There is no surface at level {level:g} in the box {box}: the values seen range from {seen[0]:.6g} to {seen[1]:.6g}.\n"
-        "Choose a --level inside that range, or --bounds that hold the shape."
+        f"{'Sampling finds' if if_unproven else 'There is'} no surface at level {level:g} in the box {box}: "
+        f"the values seen range from {seen[0]:.6g} to {seen[1]:.6g}.\n"
+        f"Choose a --level inside that range, or --bounds that hold the shape. {if_unproven}".rstrip()
     )

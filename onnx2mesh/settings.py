@@ -54,7 +54,8 @@ class Options:
                 raise UsageError(f"{flag_of(name)} is one of {', '.join(CHOICES[name])}, not {quoted(value)}.")
             if name in _RANGES:
                 whole, least, most = _RANGES[name]
-                if not (isinstance(value, numbers.Integral if whole else numbers.Real) and least <= value <= most):
+                is_number = isinstance(value, numbers.Integral if whole else numbers.Real)
+                if not (is_number and least <= value <= most):
                     kind = "whole number" if whole else "number"
                     span = f" from {least:g}" * (least > -1e9) + f" to {most:g}" * (most < 1e9)
                     raise UsageError(f"{flag_of(name)} takes a finite {kind}{span}, not {quoted(value)}.")

@@ -27,7 +27,11 @@ def side_with_less_wall(excess: Callable[[Array], Array], box: Box) -> str:
     square = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
     walls = np.concatenate([np.insert(square, axis, end, axis=1) for axis in range(3) for end in (0, 1)])
     areas = np.repeat(box.size / box.extent, 2 * len(square))
-    balance = (np.sign(np.nan_to_num(excess(box.at(walls)))) * areas).sum() / areas.sum()
+    middle = np.insert(square, 2, square[::-1, 0] * square[:, 1], axis=1)
+    on_walls, within = np.split(np.nan_to_num(excess(box.at(np.concatenate([walls, middle])))), [len(walls)])
+    # Where the surface lies on a wall, the sign there is only rounding.
+    signs = np.sign(on_walls) * (np.abs(on_walls) > 1e-5 * np.median(np.abs(within)))
+    balance = (signs * areas).sum() / areas.sum() if signs.any() else -np.median(within)
     return "positive" if balance < -1e-9 else "negative"
 
 

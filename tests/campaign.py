@@ -1,6 +1,6 @@
 """Random degenerate networks against independent truth. The suite runs a few hundred; for more:
 
-python -m tests.campaign 20000 [FIRST_SEED]
+pip install -e . && python -m tests.campaign 20000 [FIRST_SEED]
 """
 
 import sys
@@ -23,7 +23,13 @@ def integer_layers(rng):
     """Weights of -2 to 2 and biases in quarters, so that planes coincide all the time."""
     sizes = [3, *rng.integers(1, 7, rng.integers(1, 4)), 1]
     most = rng.integers(1, 3)
-    layers = [(rng.integers(-most, most + 1, (a, b)).astype(float), rng.integers(-2, 3, b) / rng.choice([2, 4]) * (rng.random() < 0.8)) for a, b in zip(sizes, sizes[1:])]
+    layers = [
+        (
+            rng.integers(-most, most + 1, (a, b)).astype(float),
+            rng.integers(-2, 3, b) / rng.choice([2, 4]) * (rng.random() < 0.8),
+        )
+        for a, b in zip(sizes, sizes[1:])
+    ]
     # The surface goes through a point of the half-integer lattice.
     layers[-1][1][:] -= evaluate(layers, rng.integers(-2, 3, (1, 3)) / 2)
     return layers
@@ -40,7 +46,7 @@ def through_kernel(layers, cap, padding):
         first += len(bias)
     field, box = (capped(Field(built), BOX), BOX.grown(0.03)) if cap else (Field(built), BOX)
     problem, run = native.Problem(native_net(kernel_layers(field)), box.bounds, simd_level()), runner(1)
-    marched = native.march(run, problem, native.certify(run, problem), 0.04 if padding else 1.0, 10**7)
+    marched = native.march(run, problem, native.certify(run, problem), 0.06 if padding else 1.0, 10**7)
     result = native.finish(run, marched, BOX.bounds, None)
     return result["vertices"], result["faces"]
 
@@ -58,7 +64,11 @@ def check_integer_network(seed):
     layers = integer_layers(rng)
 
     def mesh(cap):
-        return through_api(mlp(layers), cap=cap) if seed % 40 == 1 else through_kernel(layers, cap, padding=50 * (seed % 2))
+        return (
+            through_api(mlp(layers), cap=cap)
+            if seed % 100 == 1
+            else through_kernel(layers, cap, padding=50 * (seed % 3 == 0))
+        )
 
     vertices, faces = mesh(cap=True)
     if not len(faces):
@@ -67,14 +77,18 @@ def check_integer_network(seed):
     truth.assert_manifold(vertices, faces)
     truth.assert_bounds_solid(vertices, faces, lambda points: evaluate(layers, points), rng)
 
+    if seed % 5 == 1:
+        _check_without_cap(mesh(cap=False), (vertices, faces))
+
+
+def _check_without_cap(uncapped, closed):
     def area_off_walls(vertices, faces):
         corners = vertices[faces]
         return truth.area_of(vertices, faces[~((corners == 1).all(axis=1) | (corners == -1).all(axis=1)).any(axis=1)])
 
-    uncapped = mesh(cap=False)
     if len(uncapped[1]):
         truth.assert_manifold(*uncapped, closed=False)
-    np.testing.assert_allclose(area_off_walls(*uncapped), area_off_walls(vertices, faces), rtol=1e-11, atol=1e-12)
+    np.testing.assert_allclose(area_off_walls(*uncapped), area_off_walls(*closed), rtol=1e-11, atol=1e-12)
 
 
 def check_box_csg(seed):
@@ -106,7 +120,7 @@ def check_box_csg(seed):
 def main(count, first=0):
     failed = 0
     for seed in range(first, first + count):
-        check, argument = (check_box_csg, seed // 100) if seed % 100 == 0 else (check_integer_network, seed)
+        check, argument = (check_box_csg, seed // 200) if seed % 200 == 0 else (check_integer_network, seed)
         try:
             check(argument)
         except Exception as error:

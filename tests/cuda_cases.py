@@ -21,14 +21,19 @@ def polytope():
 def wide():
     """Too many nodes for shared memory."""
     g = Graph()
-    hidden = g.Relu(g.dense("points", np.random.default_rng(0).normal(size=(3, 1300)), np.r_[np.full(30, -0.1), np.full(1270, -9)]))
+    hidden = g.Relu(
+        g.dense("points", np.random.default_rng(0).normal(size=(3, 1300)), np.r_[np.full(30, -0.1), np.full(1270, -9)])
+    )
     return g.model(g.dense(hidden, np.ones((1300, 1)), [-4]))
 
 
 CASES = {
     "plain": lambda: (mlp(blob(4, 24)), {}),
     "residual": lambda: (MODELS / "gear.onnx", {"bounds": [0.3, 0, 0, 0.9, 0.4, 0.3], "inside": "negative"}),
-    "pooled": lambda: (MODELS / "rings.onnx", {"bounds": [0.2, 0, -0.2, 1, 0.6, 0.2], "inside": "positive", "cap": True}),
+    "pooled": lambda: (
+        MODELS / "rings.onnx",
+        {"bounds": [0.2, 0, -0.2, 1, 0.6, 0.2], "inside": "positive", "cap": True},
+    ),
     "polytope": lambda: (polytope(), {"certify": True}),
     "cut": lambda: (mlp(blob()), {"bounds": [-1, -0.1, -1, 0.2, 1, 0.1], "inside": "negative"}),
     "deep": lambda: (mlp(blob(14, 14)), {}),
@@ -40,7 +45,10 @@ def main(case, capacity=None):
     from onnx2mesh.cuda import driver
 
     launches, launch = [], driver._March._launch
-    driver._March._launch = lambda self, kernel, *rest, **more: (launches.append(kernel), launch(self, kernel, *rest, **more))
+    driver._March._launch = lambda self, kernel, *rest, **more: (
+        launches.append(kernel),
+        launch(self, kernel, *rest, **more),
+    )
     settled, settle = [], driver.native.trace_exactly
     driver.native.trace_exactly = lambda *arguments: (settled.append(len(arguments[-1])), settle(*arguments))[1]
     if capacity:

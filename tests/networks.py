@@ -22,7 +22,9 @@ class Graph:
     def constant(self, value):
         array = np.asarray(value)
         name = f"w{len(self.graph.initializer)}"
-        self.graph.initializer.append(numpy_helper.from_array(array.astype(self.dtype) if array.dtype.kind == "f" else array, name))
+        self.graph.initializer.append(
+            numpy_helper.from_array(array.astype(self.dtype) if array.dtype.kind == "f" else array, name)
+        )
         return name
 
     def __getattr__(self, operator):
@@ -41,7 +43,11 @@ class Graph:
         graph = onnx.GraphProto()
         graph.CopyFrom(self.graph)
         graph.output.extend(helper.make_tensor_value_info(name, self.kind, None) for name in outputs)
-        opsets = [helper.make_opsetid("", self.opset), helper.make_opsetid("ai.onnx.ml", 1), helper.make_opsetid("custom", 1)]
+        opsets = [
+            helper.make_opsetid("", self.opset),
+            helper.make_opsetid("ai.onnx.ml", 1),
+            helper.make_opsetid("custom", 1),
+        ]
         return helper.make_model(graph, opset_imports=opsets, ir_version=10)
 
 

@@ -28,7 +28,11 @@ def test_a_bad_model_is_passed_and_finished_outputs_are_skipped(command):
     assert [record["status"] for record in first] == ["done", "failed", "done"] and "empty" in first[1]["error"]
     assert trimesh.load_mesh("out/c.ply").volume == pytest.approx(1 / 48)
     onnx.save(diamond(), "models/b.onnx")
-    assert [record["status"] for record in records(command("batch", "models", "out", "--format", "ply"))] == ["skipped", "done", "skipped"]
+    assert [record["status"] for record in records(command("batch", "models", "out", "--format", "ply"))] == [
+        "skipped",
+        "done",
+        "skipped",
+    ]
 
 
 def test_one_decoder_with_many_codes(command):
@@ -50,7 +54,10 @@ class Crash:
 
 
 def test_a_crashed_worker_costs_only_its_own_task(tmp_path):
-    tasks = [batch.Task(MODELS / "rings.onnx", tmp_path / f"{index}.ply", {"level": Crash()} if index == 1 else {}) for index in range(4)]
+    tasks = [
+        batch.Task(MODELS / "rings.onnx", tmp_path / f"{index}.ply", {"level": Crash()} if index == 1 else {})
+        for index in range(4)
+    ]
     found = {record["output"]: record for record in batch.run(tasks, 2, None)}
     assert [found[str(task.output)]["status"] for task in tasks] == ["done", "failed", "done", "done"]
     assert "crashed" in found[str(tasks[1].output)]["error"] and not multiprocessing.active_children()
@@ -62,8 +69,22 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     radii = np.arange(1, 13)[:, None] / 16
     np.save(tmp_path / "codes.npy", radii)
     tasks = batch.plan([tmp_path / "decoder.onnx"], tmp_path, ".ply", ("code", tmp_path / "codes.npy"), {})
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50) as cluster:
-        worker = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+    with distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50
+    ) as cluster:
+        worker = [
+            sys.executable,
+            "-P",
+            "-m",
+            "distributed.cli.dask_worker",
+            cluster.scheduler_address,
+            "--host",
+            "127.0.0.1",
+            "--nthreads",
+            "1",
+            "--no-nanny",
+            "--no-dashboard",
+        ]
         workers = [subprocess.Popen(worker, stderr=subprocess.DEVNULL) for _ in range(2)]
         try:
             cluster.wait_for_workers(2, timeout=120)

@@ -17,7 +17,7 @@ from onnx2mesh.mesh import EXTENSIONS, formats
 
 from .networks import MODELS, Graph, blob, boxes, code_diamond, diamond, diamond_field, mlp
 
-PROGRAM = [sys.executable, "-m", "onnx2mesh"]
+PROGRAM = [sys.executable, "-P", "-m", "onnx2mesh"]
 
 
 def test_the_summary_goes_to_standard_error_without_progress(command):
@@ -34,7 +34,15 @@ def test_the_json_report(command):
     assert {"lowering", "seeding", "marching", "assembling", "checking", "writing"} <= set(report["seconds"])
 
 
-@pytest.mark.parametrize(("arguments", "words"), [(["out.xyz"], "extension"), (["nowhere/out.obj"], "does not exist"), (["out.stl", "--polygons"], "only triangles"), (["out.obj", "--preview", "a.gif"], ".png")])
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["out.xyz"], "extension"),
+        (["nowhere/out.obj"], "does not exist"),
+        (["out.stl", "--polygons"], "only triangles"),
+        (["out.obj", "--preview", "a.gif"], ".png"),
+    ],
+)
 def test_outputs_are_checked_before_the_model_is_read(command, arguments, words):
     assert words in command("absent.onnx", *arguments, status=2).stderr
 
@@ -81,7 +89,9 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_kernel(tmp_path):
     onnx.save(mlp(blob(10, 256)), tmp_path / "slow.onnx")  # far too large to certify while the test waits
     (tmp_path / "out.obj").write_text("kept")
     ours, theirs = pty.openpty()
-    process = subprocess.Popen([*PROGRAM, "slow.onnx", "out.obj", "--certify", "--max-cells", "100000000"], cwd=tmp_path, stderr=theirs)
+    process = subprocess.Popen(
+        [*PROGRAM, "slow.onnx", "out.obj", "--certify", "--max-cells", "100000000"], cwd=tmp_path, stderr=theirs
+    )
     os.close(theirs)
     try:
         shown = b""
@@ -96,7 +106,9 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_kernel(tmp_path):
 
 
 def imported_by(*arguments):
-    log = subprocess.run([sys.executable, "-X", "importtime", *PROGRAM[1:], *arguments], capture_output=True, text=True, check=True).stderr
+    log = subprocess.run(
+        [sys.executable, "-X", "importtime", *PROGRAM[1:], *arguments], capture_output=True, text=True, check=True
+    ).stderr
     return {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
 
 

@@ -43,7 +43,12 @@ def environment(request):
 def python(environment, *arguments):
     # -P keeps the checkout off the path; the tests are then found after the installed package.
     prelude = f"import sys, runpy; sys.path.append({str(ROOT)!r}); "
-    return subprocess.run([sys.executable, "-P", "-c", prelude + arguments[0], *map(str, arguments[1:])], env=environment, capture_output=True, text=True)
+    return subprocess.run(
+        [sys.executable, "-P", "-c", prelude + arguments[0], *map(str, arguments[1:])],
+        env=environment,
+        capture_output=True,
+        text=True,
+    )
 
 
 def compared(environment, *arguments):
@@ -92,7 +97,10 @@ def test_auto_uses_a_device_only_after_its_self_test(emulated, tmp_path):
     assert "failed the self-test" in command_in(emulated, *arguments, "--device", "cuda", before=spoil).stderr
 
 
-@pytest.mark.parametrize(("setting", "words"), [({"EMULATED_GPU_BYTES": "100000"}, "too little memory"), ({"EMULATED_GPU_ABSENT": "1"}, "no CUDA-capable device")])
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [({"EMULATED_GPU_BYTES": "100000"}, "too little memory"), ({"EMULATED_GPU_ABSENT": "1"}, "no CUDA-capable device")],
+)
 def test_a_device_that_cannot_be_used_is_explained(emulated, tmp_path, setting, words):
     onnx.save(diamond(), tmp_path / "a.onnx")
     done = command_in(emulated | setting, tmp_path / "a.onnx", tmp_path / "a.obj", "--device", "cuda")
@@ -109,7 +117,14 @@ def test_the_emulator_catches_a_stray_address(emulated):
     assert "illegal address" in done.stderr and "driver failed" in done.stdout
 
 
-@pytest.mark.parametrize(("absent", "words"), [("importlib.util.find_spec", "PyCUDA is not installed"), ("shutil.which", "nvcc is not on"), ("onnx2mesh.cuda.has_nvidia_driver", "no NVIDIA driver")])
+@pytest.mark.parametrize(
+    ("absent", "words"),
+    [
+        ("importlib.util.find_spec", "PyCUDA is not installed"),
+        ("shutil.which", "nvcc is not on"),
+        ("onnx2mesh.cuda.has_nvidia_driver", "no NVIDIA driver"),
+    ],
+)
 def test_a_missing_part_is_named(command, monkeypatch, absent, words):
     monkeypatch.setattr(cuda, "usable_device", cuda.usable_device.__wrapped__)
     monkeypatch.setattr(absent, lambda *_: None)
@@ -125,20 +140,50 @@ def test_kernels_compile_without_spills(architecture, tmp_path, capsys):
     log = emulation.output_of("nvcc", *flags, f"-I{emulation.PACKAGE}", SOURCE, "-o", tmp_path / "march.cubin")
     found = re.findall(r"(?s)entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) registers", log)
     with capsys.disabled():
-        print(f"\n{architecture}: " + "; ".join(f"{name} {used} registers, {spilled} bytes spilled" for name, spilled, used in found))
+        print(
+            f"\n{architecture}: "
+            + "; ".join(f"{name} {used} registers, {spilled} bytes spilled" for name, spilled, used in found)
+        )
     assert {name: int(spilled) for name, spilled, _ in found} == dict.fromkeys(layout.SIGNATURES, 0)
 
 
 @needs_nvcc
 def test_python_spells_structs_and_signatures_as_nvcc_does(tmp_path):
-    structs = {"DeviceLayer": layout.LAYER, "DeviceNode": layout.NODE, "Network": layout.NETWORK, "FrontierCell": layout.CELL, "FrontierPolygon": layout.POLYGON, "FrontierCorner": layout.CORNER, "Counters": layout.COUNTERS}
-    lines = ['#include "cuda/march.cu"', "#include <cstddef>", "#include <string_view>", "#include <type_traits>", "using namespace o2m;"]
+    structs = {
+        "DeviceLayer": layout.LAYER,
+        "DeviceNode": layout.NODE,
+        "Network": layout.NETWORK,
+        "FrontierCell": layout.CELL,
+        "FrontierPolygon": layout.POLYGON,
+        "FrontierCorner": layout.CORNER,
+        "Counters": layout.COUNTERS,
+    }
+    lines = [
+        '#include "cuda/march.cu"',
+        "#include <cstddef>",
+        "#include <string_view>",
+        "#include <type_traits>",
+        "using namespace o2m;",
+    ]
     for name, dtype in structs.items():
         lines.append(f"static_assert(sizeof({name}) == {dtype.itemsize});")
         for field, (kind, offset) in dtype.fields.items():
-            lines.append(f"static_assert(offsetof({name}, {field}) == {offset} && sizeof({name}::{field}) == {kind.itemsize});")
-    lines.append("template <class T> constexpr char letter = std::is_pointer_v<T> ? 'P' : std::is_same_v<T, unsigned> ? 'I' : std::is_same_v<T, int> ? 'i' : '?';")
-    lines.append("template <class F> struct Spelled; template <class... T> struct Spelled<void(T...)> { static constexpr char text[] = {letter<T>..., 0}; };")
-    lines += [f'static_assert(std::string_view(Spelled<decltype({name})>::text) == "{types}");' for name, types in layout.SIGNATURES.items()]
+            lines.append(
+                f"static_assert(offsetof({name}, {field}) == {offset} && sizeof({name}::{field}) == {kind.itemsize});"
+            )
+    lines.append(
+        "template <class T> constexpr char letter = std::is_pointer_v<T> ? 'P' : "
+        "std::is_same_v<T, unsigned> ? 'I' : std::is_same_v<T, int> ? 'i' : '?';"
+    )
+    lines.append(
+        "template <class F> struct Spelled; "
+        "template <class... T> struct Spelled<void(T...)> { static constexpr char text[] = {letter<T>..., 0}; };"
+    )
+    lines += [
+        f'static_assert(std::string_view(Spelled<decltype({name})>::text) == "{types}");'
+        for name, types in layout.SIGNATURES.items()
+    ]
     (tmp_path / "layout.cu").write_text("\n".join(lines))
-    emulation.output_of("nvcc", "-ptx", "-std=c++17", f"-I{emulation.PACKAGE}", tmp_path / "layout.cu", "-o", tmp_path / "layout.ptx")
+    emulation.output_of(
+        "nvcc", "-ptx", "-std=c++17", f"-I{emulation.PACKAGE}", tmp_path / "layout.cu", "-o", tmp_path / "layout.ptx"
+    )

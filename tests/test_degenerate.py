@@ -24,7 +24,11 @@ def test_box_csg_has_the_exact_volume_and_area(seed):
 def measures(model, **options):
     mesh = onnx2mesh.extract(model, **options)
     truth.assert_manifold(mesh.vertices, mesh.faces)
-    return truth.volume_of(mesh.vertices, mesh.faces), truth.area_of(mesh.vertices, mesh.faces), mesh.report["components"]
+    return (
+        truth.volume_of(mesh.vertices, mesh.faces),
+        truth.area_of(mesh.vertices, mesh.faces),
+        mesh.report["components"],
+    )
 
 
 @pytest.mark.parametrize(
@@ -49,7 +53,9 @@ def test_an_edge_of_contact_between_two_slabs_stays_manifold():
 
 def test_a_flush_cut_leaves_no_membrane():
     g = Graph()
-    model = g.model(g.Max(box_field(g, [-0.5] * 3, [0.5] * 3), g.Neg(box_field(g, [-0.25, -0.25, -0.5], [0.25, 0.25, 0.5]))))
+    model = g.model(
+        g.Max(box_field(g, [-0.5] * 3, [0.5] * 3), g.Neg(box_field(g, [-0.25, -0.25, -0.5], [0.25, 0.25, 0.5])))
+    )
     assert measures(model) == pytest.approx((0.75, 7.5, 1), rel=1e-13)
 
 
@@ -96,13 +102,18 @@ def test_rounded_weights_give_the_right_solid():
     layers = [(np.round(weights * 4) / 4, np.round(bias * 8) / 8) for weights, bias in blob(3, 20, seed=3)]
     mesh = onnx2mesh.extract(mlp(layers), inside="negative", cap=True, certify=True)
     truth.assert_manifold(mesh.vertices, mesh.faces)
-    truth.assert_bounds_solid(mesh.vertices, mesh.faces, lambda points: campaign.evaluate(layers, points), np.random.default_rng(0))
+    truth.assert_bounds_solid(
+        mesh.vertices, mesh.faces, lambda points: campaign.evaluate(layers, points), np.random.default_rng(0)
+    )
 
 
 def specks(radius):
     """A ball with a tiny island and a tiny cavity, on slopes too steep for seeds to notice."""
     g = Graph(dtype="f8")
-    island, cavity = (g.Mul(diamond_field(g, radius, center), np.array([1e4])) for center in ([0.71, 0.62, -0.83], [0.11, -0.07, 0.05]))
+    island, cavity = (
+        g.Mul(diamond_field(g, radius, center), np.array([1e4]))
+        for center in ([0.71, 0.62, -0.83], [0.11, -0.07, 0.05])
+    )
     return g.model(g.Max(g.Min(diamond_field(g), island), g.Neg(cavity)))
 
 

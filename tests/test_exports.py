@@ -17,7 +17,15 @@ def loaded(name):
     return onnx2mesh.load(EXPORTS / f"{name}.onnx", input=stored), points, values
 
 
-@pytest.mark.parametrize("name", ["jax", "keras", "sklearn", *(f"torch_{kind}_{way}" for kind in ("deepsdf", "occupancy", "spelled") for way in ("dynamo", "script"))])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "jax",
+        "keras",
+        "sklearn",
+        *(f"torch_{kind}_{way}" for kind in ("deepsdf", "occupancy", "spelled") for way in ("dynamo", "script")),
+    ],
+)
 def test_the_mesh_passes_through_the_frameworks_own_points(name):
     import igl
 
@@ -25,7 +33,10 @@ def test_the_mesh_passes_through_the_frameworks_own_points(name):
     np.testing.assert_allclose(network(points), values, atol=2e-6)
     middle = np.argsort(values)[len(values) // 2]
     mesh = onnx2mesh.extract(network, level=float(values[middle]), certify=True)
-    assert igl.point_mesh_squared_distance(points[[middle]].astype(float), mesh.vertices, mesh.faces.astype(np.int64))[0] < 1e-4**2
+    assert (
+        igl.point_mesh_squared_distance(points[[middle]].astype(float), mesh.vertices, mesh.faces.astype(np.int64))[0]
+        < 1e-4**2
+    )
 
 
 @pytest.mark.parametrize("kind", ["deepsdf", "occupancy", "spelled"])

@@ -15,7 +15,10 @@ STRETCH = np.array([1.0, 2.0, 4.0])
 
 def stretched(g, points, axis=-1, radius=0.5):
     shape = [-1] + [1] * (-1 - axis)
-    return g.Sub(g.ReduceSum(g.Abs(g.Mul(points, STRETCH.reshape(shape))), np.array([axis])), np.array(radius) if isinstance(radius, float) else radius)
+    return g.Sub(
+        g.ReduceSum(g.Abs(g.Mul(points, STRETCH.reshape(shape))), np.array([axis])),
+        np.array(radius) if isinstance(radius, float) else radius,
+    )
 
 
 def assert_is_stretched(model, **options):
@@ -26,7 +29,19 @@ def assert_is_stretched(model, **options):
 
 @pytest.mark.parametrize(
     ("shape", "axis"),
-    [([3], -1), ([1, 3], -1), ([3, 3], -1), ([4096, 3], -1), (["b", "n", 3], -1), (["b", 8, 3], -1), (["b", 3, "n"], -2), ([2, 3, 50], -2), (["b", 3, 1, 1], -3), (["n", "d"], -1), (None, -1)],
+    [
+        ([3], -1),
+        ([1, 3], -1),
+        ([3, 3], -1),
+        ([4096, 3], -1),
+        (["b", "n", 3], -1),
+        (["b", 8, 3], -1),
+        (["b", 3, "n"], -2),
+        ([2, 3, 50], -2),
+        (["b", 3, 1, 1], -3),
+        (["n", "d"], -1),
+        (None, -1),
+    ],
     ids=str,
 )
 def test_point_layouts(shape, axis):
@@ -59,7 +74,9 @@ def test_packed_code_and_point(coordinates):
     assert_is_stretched(model, input={"packed": [1.0, 0.25]}, coordinates=coordinates)
 
 
-@pytest.mark.parametrize(("points", "code"), [(["n", 3], ["n", 1]), ([64, 3], [64, 1]), (["n", 3], [1]), (["b", "n", 3], ["b", 1, 1])])
+@pytest.mark.parametrize(
+    ("points", "code"), [(["n", 3], ["n", 1]), ([64, 3], [64, 1]), (["n", 3], [1]), (["b", "n", 3], ["b", 1, 1])]
+)
 def test_one_code_serves_every_point(points, code):
     g = Graph(code=code, points=points)
     assert_is_stretched(g.model(stretched(g, "points", radius="code")), input={"code": np.array([0.5])})

@@ -34,11 +34,15 @@ def assert_is_egg(path, center=CENTER):
 
 def test_fit_keeps_the_shape_in_its_own_coordinates(command):
     egg().export("egg.stl")
-    report = json.loads(command("fit", "egg.stl", "egg.onnx", "--depth", 2, "--width", 24, "--steps", 200, "--json").stdout)
+    report = json.loads(
+        command("fit", "egg.stl", "egg.onnx", "--depth", 2, "--width", 24, "--steps", 200, "--json").stdout
+    )
     assert report["iou"] > 0.95 and report["watertight"]
     onnx.checker.check_model("egg.onnx", full_check=True)
     assert_is_egg("egg.onnx")
-    assert run(onnx.load("egg.onnx"), points=np.float32([CENTER + np.array([0, 17, 0])])).item() == pytest.approx(-3, abs=0.7)
+    assert run(onnx.load("egg.onnx"), points=np.float32([CENTER + np.array([0, 17, 0])])).item() == pytest.approx(
+        -3, abs=0.7
+    )
 
 
 def test_fit_closes_an_open_mesh_that_is_inside_out_and_far_away(tmp_path):
@@ -50,7 +54,9 @@ def test_fit_closes_an_open_mesh_that_is_inside_out_and_far_away(tmp_path):
 
 @pytest.mark.parametrize("normals", [1, -1, 0], ids=["outward", "inward", "none"])
 def test_fit_takes_a_cloud(tmp_path, normals):
-    np.savetxt(tmp_path / "egg.xyz", np.hstack([egg().vertices, normals * egg().vertex_normals]) if normals else egg().vertices)
+    np.savetxt(
+        tmp_path / "egg.xyz", np.hstack([egg().vertices, normals * egg().vertex_normals]) if normals else egg().vertices
+    )
     assert fit(tmp_path / "egg.xyz", tmp_path / "egg.onnx", **SMALL)["cloud_to_mesh"] < 0.6
     assert_is_egg(tmp_path / "egg.onnx")
 

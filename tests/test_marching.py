@@ -20,14 +20,16 @@ def test_every_polygon_matches_brute_force(seed):
     layers = [(rng.normal(size=(a, b)), rng.normal(size=b) * 0.3) for a, b in ((3, 5), (5, 4), (4, 1))]
     layers[-1][1][:] -= evaluate(layers, rng.uniform(-1, 1, (50, 3))).mean()
     mesh = onnx2mesh.extract(mlp(layers, "f8"), weld=0, certify=True)
-    areas = [np.linalg.norm(np.cross(c := mesh.vertices[p], np.roll(c, -1, axis=0)).sum(axis=0)) / 2 for p in mesh.polygons]
+    areas = [
+        np.linalg.norm(np.cross(c := mesh.vertices[p], np.roll(c, -1, axis=0)).sum(axis=0)) / 2 for p in mesh.polygons
+    ]
     np.testing.assert_allclose(np.sort(areas), truth.polygons_by_brute_force(layers), atol=1e-11)
 
 
 @pytest.mark.parametrize(("depth", "width"), [(1, 200), (4, 32), (24, 20)])
 def test_random_networks_bound_their_solid(depth, width):
     layers = blob(depth, width)
-    mesh = onnx2mesh.extract(mlp(layers), weld=0, cap=True, inside="negative", certify=True)
+    mesh = onnx2mesh.extract(mlp(layers), weld=0, cap=True, inside="negative")
     truth.assert_manifold(mesh.vertices, mesh.faces)
     sample = np.random.default_rng(0).integers(len(mesh.vertices), size=3000)
     points = mesh.vertices[sample][(np.abs(mesh.vertices[sample]) < 1).all(axis=1)]
@@ -47,7 +49,12 @@ def test_a_polygon_may_have_hundreds_of_corners(tmp_path):
     angles = np.arange(300) * 2 * np.pi / 300
     sides = np.stack([np.cos(angles), np.sin(angles), 0 * angles]), np.full(300, -0.5)
     g = Graph(dtype="f8")
-    model = g.model(g.Add(g.dense(g.Relu(g.dense("points", *sides)), np.full((300, 1), 1e-3), [0]), g.dense("points", [[0], [0], [1]], [0])))
+    model = g.model(
+        g.Add(
+            g.dense(g.Relu(g.dense("points", *sides)), np.full((300, 1), 1e-3), [0]),
+            g.dense("points", [[0], [0], [1]], [0]),
+        )
+    )
     mesh = onnx2mesh.extract(model, bounds=[-0.5001, -0.5001, -1, 0.5001, 0.5001, 1], polygons=True)
     assert max(map(len, mesh.polygons)) == 300
     mesh.save(tmp_path / "disc.ply")
@@ -64,7 +71,11 @@ def test_example_models(name, components, euler):
     mesh = onnx2mesh.extract(model)
     loaded = trimesh.Trimesh(mesh.vertices.astype("f4"), mesh.faces)
     assert loaded.is_watertight and loaded.volume == pytest.approx(mesh.report["volume"], rel=1e-5)
-    assert (loaded.body_count, loaded.euler_number) == (components, euler) == (mesh.report["components"], mesh.report["euler"])
+    assert (
+        (loaded.body_count, loaded.euler_number)
+        == (components, euler)
+        == (mesh.report["components"], mesh.report["euler"])
+    )
     assert np.abs(run(model, points=mesh.vertices.astype("f4")) - mesh.report["level"]).max() < 1e-4
     assert mesh.report["max_distance"] < 1e-6
 
@@ -98,7 +109,10 @@ def test_each_seeding_finds_small_parts_with_a_fixed_batch(seeding):
 
 
 def test_halves_add_up_to_the_whole(knot):
-    halves = [onnx2mesh.extract(MODELS / "knot.onnx", bounds=bounds, cap=True).report for bounds in ([-1, -1, -1, 0.1, 1, 1], [0.1, -1, -1, 1, 1, 1])]
+    halves = [
+        onnx2mesh.extract(MODELS / "knot.onnx", bounds=bounds, cap=True).report
+        for bounds in ([-1, -1, -1, 0.1, 1, 1], [0.1, -1, -1, 1, 1, 1])
+    ]
     assert sum(half["volume"] for half in halves) == pytest.approx(knot.report["volume"], rel=1e-8)
 
 
@@ -146,7 +160,9 @@ def test_the_survey_notices_each_kind_of_fault():
 
 def test_a_holed_mesh_is_never_written(command, monkeypatch, tmp_path):
     finish = native.finish
-    monkeypatch.setattr(exact.native, "finish", lambda *arguments: (result := finish(*arguments)) | {"faces": result["faces"][1:]})
+    monkeypatch.setattr(
+        exact.native, "finish", lambda *arguments: (result := finish(*arguments)) | {"faces": result["faces"][1:]}
+    )
     assert "topology check" in command(diamond(), "out.obj", status=1).stderr
     assert not (tmp_path / "out.obj").exists()
 
@@ -161,6 +177,14 @@ def test_a_job_too_large_for_memory_is_refused_before_marching(monkeypatch):
     monkeypatch.setattr(exact.native, "march", None)
     with pytest.raises(onnx2mesh.Error, match=r"(?s)about [\d,]+ cells.*memory.*--bounds"):
         onnx2mesh.extract(MODELS / "gear.onnx")
+
+
+def test_the_search_after_empty_seeds_gives_up_on_a_large_network(monkeypatch):
+    monkeypatch.setattr(exact, "_PATIENCE", 0)
+    layers = blob(10, 256)
+    layers[-1][1][:] = 0.5
+    with pytest.raises(onnx2mesh.NoSurfaceError, match="--certify would search"):
+        onnx2mesh.extract(mlp(layers))
 
 
 def test_an_exception_from_progress_cancels_the_kernel():

@@ -28,7 +28,12 @@ def rows(g, x):
 
 
 def graph_of(nodes, inputs, outputs):
-    return helper.make_graph(nodes, "body", [helper.make_tensor_value_info(n, t, None) for n, t in inputs], [helper.make_tensor_value_info(n, t, None) for n, t in outputs])
+    return helper.make_graph(
+        nodes,
+        "body",
+        [helper.make_tensor_value_info(n, t, None if t == TensorProto.FLOAT else []) for n, t in inputs],
+        [helper.make_tensor_value_info(n, t, None) for n, t in outputs],
+    )
 
 
 def branch(operator, x):
@@ -36,9 +41,18 @@ def branch(operator, x):
 
 
 def loop(g, x):
-    nodes = [helper.make_node("Sub", ["h", g.constant(F(0.3))], ["d"]), helper.make_node("Abs", ["d"], ["next"]), helper.make_node("Identity", ["go"], ["again"])]
+    nodes = [
+        helper.make_node("Sub", ["h", g.constant(F(0.3))], ["d"]),
+        helper.make_node("Abs", ["d"], ["next"]),
+        helper.make_node("Identity", ["go"], ["again"]),
+    ]
     inputs = [("turn", TensorProto.INT64), ("go", TensorProto.BOOL), ("h", TensorProto.FLOAT)]
-    return g.Loop(np.array(3), np.array(True), x, body=graph_of(nodes, inputs, [("again", TensorProto.BOOL), ("next", TensorProto.FLOAT)]))
+    return g.Loop(
+        np.array(3),
+        np.array(True),
+        x,
+        body=graph_of(nodes, inputs, [("again", TensorProto.BOOL), ("next", TensorProto.FLOAT)]),
+    )
 
 
 # Each takes a tensor of shape [n, 2, 3, 4]. A number in a name is the opset.
@@ -64,12 +78,16 @@ CASES = {
     "reduce mean 18": lambda g, x: g.ReduceMean(x, I(-2, 1)),
     "reduce l1": lambda g, x: g.ReduceL1(x, axes=[3]),
     "average pool": lambda g, x: g.AveragePool(x, kernel_shape=[2, 3], pads=[1, 1, 0, 1]),
-    "average pool 19": lambda g, x: g.AveragePool(x, kernel_shape=[2, 3], pads=[1, 1, 1, 1], strides=[2, 2], ceil_mode=1, count_include_pad=1),
+    "average pool 19": lambda g, x: g.AveragePool(
+        x, kernel_shape=[3, 3], pads=[1, 1, 1, 1], strides=[2, 2], ceil_mode=1, count_include_pad=1
+    ),
     "global pools": lambda g, x: g.Add(g.GlobalAveragePool(x), g.GlobalMaxPool(x)),
     "batch norm 7": lambda g, x: g.BatchNormalization(x, R(2), R(2) + 1, R(2) - 1, R(2) ** 2, epsilon=0.01),
     "batch norm 15": lambda g, x: g.BatchNormalization(g.Relu(x), R(2), R(2), R(2), R(2) ** 2),
     "scaler": lambda g, x: g.Scaler(rows(g, x), offset=R(24), scale=[0.3] * 24, domain="ai.onnx.ml"),
-    "linear regressor": lambda g, x: g.LinearRegressor(rows(g, x), coefficients=R(48), intercepts=R(2), targets=2, domain="ai.onnx.ml"),
+    "linear regressor": lambda g, x: g.LinearRegressor(
+        rows(g, x), coefficients=R(48), intercepts=R(2), targets=2, domain="ai.onnx.ml"
+    ),
     "feature extractor": lambda g, x: g.ArrayFeatureExtractor(rows(g, x), I(3, 0), domain="ai.onnx.ml"),
     "pad 10": lambda g, x: g.Pad(x, pads=[0, 0, 1, 0, 0, 1, 0, 2], value=0.7),
     "pad 18": lambda g, x: g.Pad(x, I(1, -1), F(-0.4), I(3)),
@@ -104,26 +122,45 @@ CASES = {
     "slice 13": lambda g, x: g.Slice(x, I(-1), I(-100), I(3), I(-2)),
     "gather": lambda g, x: g.Gather(x, np.array([[0, -1], [2, 2]]), axis=3),
     "expand tile": lambda g, x: g.Tile(g.Expand(g.ReduceMax(x, axes=[1]), I(1, 3, 1, 1)), I(1, 1, 2, 1)),
-    "shape arithmetic": lambda g, x: g.Reshape(x, g.Concat(g.Shape(x, end=1), g.Div(g.Reshape(g.Size(x), I(1)), g.Shape(x, end=1)), axis=0)),
-    "depth and space": lambda g, x: g.SpaceToDepth(g.DepthToSpace(g.Reshape(x, I(-1, 4, 3, 2)), blocksize=2, mode="CRD"), blocksize=2),
+    "shape arithmetic": lambda g, x: g.Reshape(
+        x, g.Concat(g.Shape(x, end=1), g.Div(g.Reshape(g.Size(x), I(1)), g.Shape(x, end=1)), axis=0)
+    ),
+    "depth and space": lambda g, x: g.SpaceToDepth(
+        g.DepthToSpace(g.Reshape(x, I(-1, 4, 3, 2)), blocksize=2, mode="CRD"), blocksize=2
+    ),
     "compress": lambda g, x: g.Compress(x, np.array([True, False, True]), axis=2),
     "gather nd": lambda g, x: g.Transpose(g.GatherND(g.Transpose(x), np.array([[3, 1], [0, 2]]))),
-    "scatter nd": lambda g, x: g.Transpose(g.ScatterND(t := g.Transpose(x), np.array([[2]]), g.Relu(g.Gather(t, I(0))))),
-    "elements": lambda g, x: g.ScatterElements(x, at := g.Expand(I(2), g.Mul(g.Shape(x), I(1, 1, 1, 1))), g.GatherElements(g.Abs(x), at, axis=3), axis=3),
+    "scatter nd": lambda g, x: g.Transpose(
+        g.ScatterND(t := g.Transpose(x), np.array([[2]]), g.Relu(g.Gather(t, I(0))))
+    ),
+    "elements": lambda g, x: g.ScatterElements(
+        x, at := g.Expand(I(2), g.Mul(g.Shape(x), I(1, 1, 1, 1))), g.GatherElements(g.Abs(x), at, axis=3), axis=3
+    ),
     "scatter 9": lambda g, x: g.Scatter(x, g.Expand(I(1), g.Shape(part := g.ReduceMax(x, axes=[3]))), part, axis=3),
-    "sequences": lambda g, x: g.ConcatFromSequence(g.SequenceInsert(g.SequenceConstruct(x), g.Relu(x), np.array(0)), axis=1, new_axis=1),
-    "sequence at": lambda g, x: g.SequenceAt(s := g.SplitToSequence(x, axis=2), g.Sub(g.SequenceLength(s), np.array(1))),
+    "sequences": lambda g, x: g.ConcatFromSequence(
+        g.SequenceInsert(g.SequenceConstruct(x), g.Relu(x), np.array(0)), axis=1, new_axis=1
+    ),
+    "sequence at": lambda g, x: g.SequenceAt(
+        s := g.SplitToSequence(x, axis=2), g.Sub(g.SequenceLength(s), np.array(1))
+    ),
     "sequence empty": lambda g, x: g.SequenceAt(g.SequenceInsert(g.SequenceEmpty(), x), np.array(0)),
     "if": lambda g, x: g.If(g.Greater(F(0), F(1)), then_branch=branch("Sin", x), else_branch=branch("Abs", x)),
     "loop": loop,
     "weight norm": lambda g, x: g.MatMul(x, g.Div(w := g.Erf(R(4, 4)), g.ReduceL2(w, axes=[0]))),
-    "dequantized": lambda g, x: g.MatMul(x, g.DequantizeLinear((R(4, 3) * 40).astype("i1"), F([0.01, 0.02, 0.03]), np.array([1, 0, -2], "i1"))),
-    "unused smooth channel": lambda g, x: g.Slice(g.Concat(g.Sin(x), g.Sigmoid(x), g.Relu(x), axis=1), I(4), I(6), I(1)),
+    "dequantized": lambda g, x: g.MatMul(
+        x, g.DequantizeLinear((R(4, 3) * 40).astype("i1"), F([0.01, 0.02, 0.03]), np.array([1, 0, -2], "i1"))
+    ),
+    "unused smooth channel": lambda g, x: g.Slice(
+        g.Concat(g.Sin(x), g.Sigmoid(x), g.Relu(x), axis=1), I(4), I(6), I(1)
+    ),
 }
 
 # Each takes a tensor of shape [n, 2] and ends the model.
 HEADS = {
-    **{name: lambda g, x, name=name: getattr(g, name)(x) for name in ("Tanh", "Sigmoid", "Softplus", "Softsign", "Exp", "Atan")},
+    **{
+        name: lambda g, x, name=name: getattr(g, name)(x)
+        for name in ("Tanh", "Sigmoid", "Softplus", "Softsign", "Exp", "Atan")
+    },
     "scaled": lambda g, x: g.Sub(F(0.3), g.Mul(g.Tanh(g.Sigmoid(x)), F(2))),
     "pooled": lambda g, x: g.ReduceMax(g.Neg(g.Sigmoid(x)), axes=[1]),
     "clamped": lambda g, x: g.Relu(g.Clip(g.Tanh(x), F(-0.1), F(1.5))),
@@ -221,5 +258,7 @@ def test_nodes_out_of_order_and_initializers_as_inputs():
     nodes = [onnx.NodeProto.FromString(node.SerializeToString()) for node in model.graph.node]
     del model.graph.node[:]
     model.graph.node.extend(reversed(nodes))
-    model.graph.input.extend(helper.make_tensor_value_info(t.name, t.data_type, t.dims) for t in model.graph.initializer)
+    model.graph.input.extend(
+        helper.make_tensor_value_info(t.name, t.data_type, t.dims) for t in model.graph.initializer
+    )
     np.testing.assert_array_equal(onnx2mesh.load(model)(R(5, 3)), expected)

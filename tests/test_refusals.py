@@ -48,7 +48,10 @@ def test_a_missing_file(command):
     assert "'absent.onnx' does not exist" in command("absent.onnx", "out.obj", status=1).stderr
 
 
-@pytest.mark.parametrize(("location", "words"), [("gone.bin", "missing"), ("../secret.bin", "outside"), ("link.bin", "outside"), ("short.bin", "cut short")])
+@pytest.mark.parametrize(
+    ("location", "words"),
+    [("gone.bin", "missing"), ("../secret.bin", "outside"), ("link.bin", "outside"), ("short.bin", "cut short")],
+)
 def test_external_data(tmp_path, location, words):
     folder, model = tmp_path / "models", diamond()
     folder.mkdir()
@@ -166,7 +169,19 @@ def test_damaged_bytes_raise_only_our_errors(changes):
 
 @pytest.mark.parametrize(
     "options",
-    [{"levle": 0}, {"level": float("nan")}, {"inside": "in"}, {"bounds": [1, 1, 1, 0, 2, 2]}, {"bounds": [1, 2]}, {"threads": 0}, {"weld": -1}, {"simplify": 2}, {"simplify": 0.5, "faces": 9}, {"resolution": 64}, {"method": "grid", "certify": True}],
+    [
+        {"levle": 0},
+        {"level": float("nan")},
+        {"inside": "in"},
+        {"bounds": [1, 1, 1, 0, 2, 2]},
+        {"bounds": [1, 2]},
+        {"threads": 0},
+        {"weld": -1},
+        {"simplify": 2},
+        {"simplify": 0.5, "faces": 9},
+        {"resolution": 64},
+        {"method": "grid", "certify": True},
+    ],
     ids=str,
 )
 def test_wrong_options(options):

@@ -64,7 +64,10 @@ def test_the_preview_shows_a_shaded_shape_without_gaps(tmp_path):
 
 def test_grid_meshes_a_smooth_model_and_says_that_it_is_approximate(command):
     assert "--method grid" in command(smooth_ball(), "ball.obj", status=1).stderr
-    assert "approximate (marching cubes, 48^3)" in command(smooth_ball(), "ball.obj", "--method", "grid", "--resolution", 48).stderr
+    assert (
+        "approximate (marching cubes, 48^3)"
+        in command(smooth_ball(), "ball.obj", "--method", "grid", "--resolution", 48).stderr
+    )
     ball = trimesh.load_mesh("ball.obj")
     assert ball.is_watertight and ball.volume == pytest.approx(np.pi / 6, rel=0.01)
 
@@ -99,7 +102,9 @@ def test_moving_a_shape_costs_the_length_of_the_move():
 def test_compare_sets_the_exit_status(command):
     command(diamond(), "a.ply")
     assert json.loads(command("compare", "a.ply", diamond(), "--max-hausdorff", 1e-12, "--json").stdout)["ok"]
-    failed = command("compare", "a.ply", diamond(0.6), "--max-chamfer", 0.01, "--min-iou", 0.9, "--min-f-score", 0.0, status=1)
+    failed = command(
+        "compare", "a.ply", diamond(0.6), "--max-chamfer", 0.01, "--min-iou", 0.9, "--min-f-score", 0.0, status=1
+    )
     assert "Failed: chamfer" in failed.stderr and "Failed: iou" in failed.stderr and "f_score" not in failed.stderr
 
 
@@ -138,7 +143,15 @@ def test_check_takes_a_smooth_model():
     assert onnx2mesh.check(smooth_ball(), mesh, tolerance=0.01)["ok"] and not onnx2mesh.check(smooth_ball(), mesh)["ok"]
 
 
-@pytest.mark.parametrize(("text", "words"), [("", "empty"), ("v 0 0 0\n", "no faces"), ("v 0 0 nan\nv 1 0 0\nv 0 1 0\nf 1 2 3\n", "NaN"), ("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 9\n", "damaged")])
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "empty"),
+        ("v 0 0 0\n", "no faces"),
+        ("v 0 0 nan\nv 1 0 0\nv 0 1 0\nf 1 2 3\n", "NaN"),
+        ("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 9\n", "damaged"),
+    ],
+)
 def test_bad_mesh_files(tmp_path, text, words):
     (tmp_path / "a.obj").write_text(text)
     with pytest.raises(onnx2mesh.Error, match=words):

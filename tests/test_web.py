@@ -35,7 +35,9 @@ def browser():
     if not (path := shutil.which("chromium") or shutil.which("google-chrome")):
         pytest.skip("Chromium is not installed")
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=path, args=["--enable-unsafe-swiftshader", "--use-angle=swiftshader"])
+        yield driver.chromium.launch(
+            executable_path=path, args=["--enable-unsafe-swiftshader", "--use-angle=swiftshader"]
+        )
 
 
 @pytest.fixture
@@ -43,7 +45,10 @@ def visit(server, browser):
     """Opens the page. A request for anything but the server is blocked, and fails the test."""
     context, outside = browser.new_context(viewport={"width": 1200, "height": 860}), []
     context.set_default_timeout(120_000)
-    context.route(lambda url: url.startswith("http") and not url.startswith(server.address), lambda route: (outside.append(route.request.url), route.abort()))
+    context.route(
+        lambda url: url.startswith("http") and not url.startswith(server.address),
+        lambda route: (outside.append(route.request.url), route.abort()),
+    )
 
     def visit():
         page = context.new_page()
@@ -58,7 +63,9 @@ def visit(server, browser):
 
 def upload(page, data, name="model.onnx"):
     data = data.SerializeToString() if isinstance(data, onnx.ModelProto) else data
-    page.locator("input[type=file]").set_input_files({"name": name, "mimeType": "application/octet-stream", "buffer": data})
+    page.locator("input[type=file]").set_input_files(
+        {"name": name, "mimeType": "application/octet-stream", "buffer": data}
+    )
 
 
 def download(page, path):
@@ -118,4 +125,6 @@ def test_an_example_loads_and_a_job_can_be_cancelled(visit):
 
 
 def test_it_listens_on_loopback_only(server):
-    assert {link.laddr.ip for link in psutil.Process(server.pid).net_connections() if link.status == "LISTEN"} == {"127.0.0.1"}
+    assert {link.laddr.ip for link in psutil.Process(server.pid).net_connections() if link.status == "LISTEN"} == {
+        "127.0.0.1"
+    }

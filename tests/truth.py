@@ -38,7 +38,9 @@ def assert_bounds_solid(vertices, faces, field, rng):
     is_solid = lambda points: (field(points) <= 1e-13) & (np.abs(points) <= 1).all(axis=1)  # noqa: E731
     assert is_solid(centers - steps).all() and not is_solid(centers + steps).any()
     points = rng.uniform(-1, 1, (300, 3))
-    np.testing.assert_allclose(igl.winding_number(vertices, faces.astype(np.int64), points), is_solid(points), atol=1e-6)
+    np.testing.assert_allclose(
+        igl.winding_number(vertices, faces.astype(np.int64), points), is_solid(points), atol=1e-6
+    )
 
 
 def convex_solid(weights, bias):
@@ -63,7 +65,9 @@ def polygons_by_brute_force(layers):
         if not normal.any():
             continue
         u, v = 4 * np.linalg.svd(normal[None])[2][1:]
-        polygon = [np.append(corner - normal * offset / (normal @ normal), 1) for corner in (u + v, v - u, -u - v, u - v)]
+        polygon = [
+            np.append(corner - normal * offset / (normal @ normal), 1) for corner in (u + v, v - u, -u - v, u - v)
+        ]
         for side in np.hstack(sides).T:
             clipped = []
             for a, b in zip(polygon, polygon[1:] + polygon[:1]):

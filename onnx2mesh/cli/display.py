@@ -65,7 +65,9 @@ def _summary(destination: object, report: dict[str, Any]) -> Iterator[str]:
         f"{report['components']} component{'s' * (report['components'] != 1)}, "
         + ("watertight" if report["watertight"] else "not watertight")
     )
-    measures = [f"area {report['area']:.6g}"] + [f"volume {report['volume']:.6g}" for _ in range(report["volume"] is not None)]
+    measures = [f"area {report['area']:.6g}"] + [
+        f"volume {report['volume']:.6g}" for _ in range(report["volume"] is not None)
+    ]
     if error := report.get("edit_error"):
         measures.append(f"moved by post-processing {error['mean']:.2g} on average and {error['max']:.2g} at most")
     else:

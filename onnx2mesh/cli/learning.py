@@ -35,7 +35,7 @@ def _report(report: dict[str, Any], as_json: bool) -> None:
 def fit(shape: Path, out: Path, as_json: bool, **flags: Any) -> None:
     """Fit a ReLU network to a mesh, cloud or ONNX field.
 
-    The default is 6 layers of 60 and 6000 steps. The flags from --level on describe SHAPE when it is an ONNX model.
+    The default is 6 layers of 60 and 8000 steps. The flags from --level on describe SHAPE when it is an ONNX model.
     """
     from ..learn import fit
 
@@ -47,7 +47,9 @@ def fit(shape: Path, out: Path, as_json: bool, **flags: Any) -> None:
 @click.command()
 @click.argument("folder", type=options.PATH)
 @click.argument("out", type=options.PATH)
-@click.option("--decoder", type=click.Choice(["global", "local"]), help="One SDF decoder, or a pooled ensemble. [default: global]")
+@click.option(
+    "--decoder", type=click.Choice(["global", "local"]), help="One SDF decoder, or a pooled ensemble. [default: global]"
+)
 @click.option("--parts", type=int, metavar="N", help="Local decoders in the ensemble. [default: 4]")
 @options.group(_TRAINING, options.JSON)
 def train(folder: Path, out: Path, as_json: bool, **flags: Any) -> None:

@@ -15,10 +15,10 @@ from . import learning, meshing, toolkit
 
 class _MeshByDefault(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        if args and args[0] not in (*self.commands, "--help", "-h", "--version"):
-            # A lone word that is no file is more likely a mistyped command, for which click has a hint.
-            if not args[0].isalpha() or os.path.exists(args[0]):
-                args = ["mesh", *args]
+        is_other = args and args[0] not in (*self.commands, "--help", "-h", "--version")
+        # A lone word that is no file is more likely a mistyped command, for which click has a hint.
+        if is_other and (not args[0].isalpha() or os.path.exists(args[0])):
+            args = ["mesh", *args]
         return super().parse_args(ctx, args)
 
     def format_usage(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -41,7 +41,10 @@ class _MeshByDefault(click.Group):
         except Exception as error:
             if os.environ.get("ONNX2MESH_DEBUG"):
                 raise
-            _fail(f"Unexpected {printable(repr(error))}\nPlease report this; ONNX2MESH_DEBUG=1 shows where it happened.", 1)
+            _fail(
+                f"Unexpected {printable(repr(error))}\nPlease report this; ONNX2MESH_DEBUG=1 shows where it happened.",
+                1,
+            )
 
 
 def _fail(message: str, status: int) -> None:

@@ -75,7 +75,9 @@ def inspect(model: Path, as_json: bool, **flags: Any) -> None:
             "units": f"{report['units']:,}",
             "range": f"{low:.6g} to {high:.6g}, sampled in the box {' '.join(f'{v:g}' for v in report['bounds'])}",
             "solid": f"output {'<=' if report['inside'] == 'negative' else '>='} {report['level']:g}",
-            "estimate": size if report["estimated_cells"] else "a coarse grid meets no surface: check --level and --bounds",
+            "estimate": size
+            if report["estimated_cells"]
+            else "a coarse grid meets no surface: check --level and --bounds",
         }
     elif report["obstacles"]:
         lines = [f"node {quoted(o['node'])} ({printable(o['operator'])}) {o['reason']}" for o in report["obstacles"]]
@@ -91,7 +93,10 @@ def _port(port: dict[str, Any]) -> str:
 
 
 def _command(model: Path, flags: dict[str, Any], report: dict[str, Any]) -> str:
-    words = ["onnx2mesh", *(f"./{path}" if str(path).startswith("-") else str(path) for path in (model, Path(model.stem + ".obj")))]
+    words = [
+        "onnx2mesh",
+        *(f"./{path}" if str(path).startswith("-") else str(path) for path in (model, Path(model.stem + ".obj"))),
+    ]
     for name, value in flags.items():
         if name == "input":
             words += [word for key, path in value.items() for word in ("--input", f"{key}={path}")]

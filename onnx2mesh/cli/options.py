@@ -48,10 +48,20 @@ def _choice(name: str, text: str) -> Decorator:
 
 
 FIELD = group(
-    click.option("--level", type=float, metavar="L", help="The output's value on the surface. [default: 0; 0.5 after a Sigmoid]"),
+    click.option(
+        "--level", type=float, metavar="L", help="The output's value on the surface. [default: 0; 0.5 after a Sigmoid]"
+    ),
     _choice("inside", "The solid is output <= L, or >= L. [default: the side with less of the box's walls]"),
-    click.option("--bounds", type=float, nargs=6, metavar="X0 Y0 Z0 X1 Y1 Z1", help="The box. [default: the model's own, or -1 to 1]"),
-    click.option("--input", multiple=True, callback=_inputs, metavar="NAME=FILE.npy", help="Fix another input; repeatable."),
+    click.option(
+        "--bounds",
+        type=float,
+        nargs=6,
+        metavar="X0 Y0 Z0 X1 Y1 Z1",
+        help="The box. [default: the model's own, or -1 to 1]",
+    ),
+    click.option(
+        "--input", multiple=True, callback=_inputs, metavar="NAME=FILE.npy", help="Fix another input; repeatable."
+    ),
     click.option("--point-input", metavar="NAME", help="The input that takes the point, or three as X,Y,Z."),
     _choice("coordinates", "Where they are in a packed input. [default: last]"),
     click.option("--output", metavar="NAME", help="The output that is the field."),
@@ -63,7 +73,9 @@ THREADS = click.option("--threads", type=int, metavar="N", help="[default: the c
 MARCHING = group(
     click.option("--cap", is_flag=True, help="Close the mesh where the box cuts the solid."),
     click.option("--certify", is_flag=True, help="Find every component, with proof."),
-    click.option("--weld", type=float, metavar="D", help="Collapse edges shorter than D. [default: enough for float32]"),
+    click.option(
+        "--weld", type=float, metavar="D", help="Collapse edges shorter than D. [default: enough for float32]"
+    ),
     _choice("seeding", "[default: dichotomy]"),
     _choice("method", "grid approximates any model by marching cubes. [default: exact]"),
     click.option("--resolution", type=int, metavar="N", help="Grid points along each axis. [default: 256]"),
@@ -77,7 +89,9 @@ EDITS = group(
     click.option("--faces", type=int, metavar="N", help="Decimate to this many faces."),
     click.option("--smooth", type=int, is_flag=False, flag_value=10, metavar="[STEPS]", help="Smooth. [steps: 10]"),
     click.option("--fill-holes", is_flag=True, help="Close every hole and rim."),
-    click.option("--min-component", type=float, metavar="FRACTION", help="Drop components below this part of the largest's area."),
+    click.option(
+        "--min-component", type=float, metavar="FRACTION", help="Drop components below this part of the largest's area."
+    ),
 )
 
 POLYGONS = click.option("--polygons", is_flag=True, help="Write one face for each cell, not triangles.")

@@ -82,7 +82,15 @@ def compare(a: Path, b: Path, as_json: bool, **flags: Any) -> None:
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Local processes. [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster, not local processes.")
 @options.group(options.FIELD, options.POLYGONS, options.MARCHING, options.EDITS)
-def batch(models: tuple[Path, ...], folder: Path, codes: str | None, extension: str, workers: int | None, scheduler: str | None, **flags: Any) -> None:
+def batch(
+    models: tuple[Path, ...],
+    folder: Path,
+    codes: str | None,
+    extension: str,
+    workers: int | None,
+    scheduler: str | None,
+    **flags: Any,
+) -> None:
     """Mesh many models or codes into a folder.
 
     MODELS are files, or folders of them. One line of JSON for each goes to standard output.
@@ -94,7 +102,9 @@ def batch(models: tuple[Path, ...], folder: Path, codes: str | None, extension: 
     settings = Settings(**flags)
     if folder.suffix.lower() == ".onnx":
         raise click.UsageError("The last argument is the folder for the meshes, not a model.")
-    tasks = plan(models, folder, "." + extension.lower().lstrip("."), options.named_file(codes) if codes else None, flags)
+    tasks = plan(
+        models, folder, "." + extension.lower().lstrip("."), options.named_file(codes) if codes else None, flags
+    )
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -116,7 +126,12 @@ def serve(host: str, port: int, max_upload: int) -> None:
     """Open a web page to mesh, view and download."""
     from ..web import serve
 
-    serve(host, port, max_upload * 10**6, lambda address: click.echo(f"Open {address} in a browser. Ctrl-C stops.", err=True))
+    serve(
+        host,
+        port,
+        max_upload * 10**6,
+        lambda address: click.echo(f"Open {address} in a browser. Ctrl-C stops.", err=True),
+    )
 
 
 COMMANDS = (simplify, check, compare, batch, serve)

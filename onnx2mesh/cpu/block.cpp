@@ -1,13 +1,10 @@
 #include "block.h"
 
 namespace o2m {
-std::atomic<long> st[8];
 namespace {
 
 // Smaller leaves make each cell cheaper, but cost more folding, which grows with the weights.
-int most_leaf_units(const Net& whole) { 
-  static const double a = getenv("MU") ? atof(getenv("MU")) : 90;
-  return int(a + 0.05 * std::sqrt(double(whole.weights.size()))); }
+int most_leaf_units(const Net& whole) { return int(100 + 0.05 * std::sqrt(double(whole.weights.size()))); }
 
 }  // namespace
 
@@ -63,11 +60,12 @@ void BlockVisitor::split(int index) {
 
 void BlockVisitor::drain(int index) {
   job_.check();
-  if (node(index).splits <= 0) probe_.guess(node(index).box, guess_), st[0]++;
+  if (node(index).splits <= 0) probe_.guess(node(index).box, guess_);
   if (node(index).splits < 0) {
     // Three splits halve the units. Where many planes share a line nothing does, hence `smallest_`.
     const double excess = double(guess_.count()) / most_leaf_units(problem_.whole);
-    node(index).splits = excess > 1 && node(index).box.size() > smallest_ ? std::min(int(3 * std::log2(excess) + 1.5), 3) : 0;
+    node(index).splits =
+        excess > 1 && node(index).box.size() > smallest_ ? std::min(int(3 * std::log2(excess) + 1.5), 3) : 0;
   }
   if (node(index).splits == 0) {
     march_leaf(index);
@@ -81,11 +79,9 @@ void BlockVisitor::drain(int index) {
 
 // False, with more units kept in `guess_`, if a frozen unit turns out to change sign.
 bool BlockVisitor::try_guess(const Box& box, const std::vector<int>& waiting) {
-  st[2]++;
   const bool may_hold_surface = patch_.prepare(problem_.whole, box, folder_, &guess_);
   flood_.start();
   if (!may_hold_surface) return true;
-  st[3] += patch_.units(); st[4] += folder_.frozen().size();
   flips_.resize(patch_.words());
   for (const int seed : waiting) {
     const Name name = seeds_.seeds[seed].name;
@@ -99,10 +95,10 @@ bool BlockVisitor::try_guess(const Box& box, const std::vector<int>& waiting) {
 
 void BlockVisitor::march_leaf(int index) {
   BoxTree::Node& leaf = node(index);
-  st[1]++; st[5] += !leaf.border.empty();
   const std::vector<int> waiting = std::exchange(leaf.waiting, {});
   for (const int seed : waiting)
-    for (std::size_t word = 0; word < seeds_.words; ++word) guess_.kept[word] |= guess_.state[word] ^ seeds_.state(seed)[word];
+    for (std::size_t word = 0; word < seeds_.words; ++word)
+      guess_.kept[word] |= guess_.state[word] ^ seeds_.state(seed)[word];
   while (!try_guess(leaf.box, waiting)) continue;
   flood_.finish(batch_);
 
@@ -112,7 +108,8 @@ void BlockVisitor::march_leaf(int index) {
     leaf.border.push_back(seed.name);
     if (!exit.leads) continue;
     if (offer(0, seed, index)) patch_.to_state(flood_.flips(exit.piece), seeds_.add(seed.name, seed.region));
-    if (!node(0).box.surrounds(seed.region)) patch_.to_state(flood_.flips(exit.piece), leavers_.add(seed.name, seed.region));
+    if (!node(0).box.surrounds(seed.region))
+      patch_.to_state(flood_.flips(exit.piece), leavers_.add(seed.name, seed.region));
   }
   std::sort(leaf.border.begin(), leaf.border.end(), precedes);
 }

@@ -32,7 +32,6 @@ class BlockVisitor {
   const Batch& batch() const { return batch_; }
   // Cells that go on into other blocks.
   const CellSeeds& leavers() const { return leavers_; }
-  std::int64_t take_undecided() { return flood_.take_undecided(); }
 
  private:
   BoxTree::Node& node(int index) { return tree_->nodes[index]; }

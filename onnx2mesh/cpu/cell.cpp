@@ -14,7 +14,8 @@ bool has_pair(const std::array<int, 3>& planes, int a, int b) {
 
 }  // namespace
 
-void place_walls(const Box& box, const Box& bounds, int whole_nodes, const PlaneTable& table, double* error, PlaneId* ids) {
+void place_walls(const Box& box, const Box& bounds, int whole_nodes, const PlaneTable& table, double* error,
+                 PlaneId* ids) {
   const Point center = box.center();
   for (int wall = 0; wall < kWalls; ++wall) {
     const int at = table.surface + 1 + wall;
@@ -32,7 +33,8 @@ void Polyhedron::reset_to_box(const CellPlanes& cell) {
     std::array<int, 3> planes;
     for (int axis = 0; axis < 3; ++axis) planes[axis] = cell.first_wall() + 2 * axis + (corner >> axis & 1);
     if (__builtin_parity(corner)) std::swap(planes[0], planes[1]);
-    tips_.push_back({planes, meet(cell.plane(planes[0]), cell.plane(planes[1]), cell.plane(planes[2]), cell.table.reach)});
+    tips_.push_back(
+        {planes, meet(cell.plane(planes[0]), cell.plane(planes[1]), cell.plane(planes[2]), cell.table.reach)});
   }
 }
 

@@ -22,7 +22,8 @@ struct CellPlanes {
 };
 
 // Fills in the six planes after the surface. Walls that are not those of `bounds` are inner ones.
-void place_walls(const Box& box, const Box& bounds, int whole_nodes, const PlaneTable& table, double* error, PlaneId* ids);
+void place_walls(const Box& box, const Box& bounds, int whole_nodes, const PlaneTable& table, double* error,
+                 PlaneId* ids);
 
 // A convex polyhedron in which three planes meet at each vertex.
 class Polyhedron {

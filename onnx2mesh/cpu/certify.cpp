@@ -90,7 +90,9 @@ class Search {
   const Net* examine(const Net& source, const Box& box, int depth) {
     job_.check();
     const bool is_whole = &source == &problem_.whole;
-    if (!folder_.bound(source, box, is_whole && depth < kMostDepth / 2 && can_split(box, box.longest_axis()) ? unit_limit() : Folder::kNoLimit))
+    if (!folder_.bound(
+            source, box,
+            is_whole && depth < kMostDepth / 2 && can_split(box, box.longest_axis()) ? unit_limit() : Folder::kNoLimit))
       return &source;
     if (!folder_.may_hold_surface()) return nullptr;
     while (int(nets_.size()) <= depth) nets_.emplace_back();
@@ -100,16 +102,18 @@ class Search {
     return direction && net.units() <= kMostMonotoneUnits && is_monotone(net, *direction, scratch_) ? nullptr : &net;
   }
 
-  void descend(const Net& source, const Box& box, int depth, int fewest, int stalled, CellSeeds& found) {
+  // `stalled` counts the splits since the number of units fell clearly, to `before`.
+  void descend(const Net& source, const Box& box, int depth, int before, int stalled, CellSeeds& found) {
     const Net* net = examine(source, box, depth);
     if (!net) return;
     const int units = net->units();
-    stalled = units < fewest ? 0 : stalled + 1;
+    const bool fell = units < 0.7 * before;
+    stalled = fell ? 0 : stalled + 1;
     const std::array<Box, 2> halves = box.halves(net == &source ? box.longest_axis() : axis_to_split(*net, box));
     // Where many planes share a line or a point, splitting stops helping.
-    const bool splits = net == &source || (units > kFewUnits && stalled < 3 + units / 4 && depth < kMostDepth);
+    const bool splits = net == &source || (units > kFewUnits && stalled < 2 + units / 4 && depth < kMostDepth);
     if (splits && can_split(box, box.longest_axis())) {
-      for (const Box& half : halves) descend(*net, half, depth + 1, std::min(units, fewest), stalled, found);
+      for (const Box& half : halves) descend(*net, half, depth + 1, fell ? units : before, stalled, found);
     } else {
       lister_.add_surface_cells(*net, box, found);
     }
@@ -117,8 +121,7 @@ class Search {
 
  private:
   // Beyond this, the folded network would be no cheaper than the whole one.
-  int unit_limit() const {
-    return std::max(64, int(std::sqrt(double(problem_.whole.weights.size())))); }
+  int unit_limit() const { return std::max(64, int(std::sqrt(double(problem_.whole.weights.size())))); }
 
   const Job& job_;
   const Problem& problem_;
@@ -131,36 +134,32 @@ class Search {
 }  // namespace
 
 CellSeeds certify(Job& job, const Problem& problem) {
+  const auto make_search = [&] { return Search(job, problem); };
   // Breadth first until there are boxes enough to share out; tiny networks are not worth it.
-  const int task_depth = problem.whole.units() < 64 ? 0 : kTaskDepth;
+  const int task_depth = problem.whole.weights.size() < 4000 ? 0 : kTaskDepth;
   std::vector<Box> boxes = {problem.bounds};
-  for (int depth = 0; depth <= task_depth; ++depth) {
-    const bool is_last = depth == task_depth;
-    std::vector<CellSeeds> found(boxes.size(), CellSeeds(problem.whole));
-    std::vector<char> open(boxes.size());
-    std::atomic<std::size_t> next{0};
-    run_workers(job, std::min<std::size_t>(job.threads, boxes.size()), [&] {
-      Search search(job, problem);
-      for (std::size_t task; (task = next++) < boxes.size();) {
-        if (is_last)
-          search.descend(problem.whole, boxes[task], depth, Folder::kNoLimit, 0, found[task]);
-        else
-          open[task] = depth % 3 != 0 || search.examine(problem.whole, boxes[task], depth);
-        if (!open[task]) job.progress += kWholeVolume >> depth;
-      }
-    });
-    if (is_last) {
-      CellSeeds all(problem.whole);
-      for (const CellSeeds& some : found) all.add_all(some);
-      return all;
-    }
+  for (int depth = 0; depth < task_depth; ++depth) {
+    std::vector<char> is_open(boxes.size(), true);
+    if (depth % 3 == 0)
+      for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
+        is_open[task] = search.examine(problem.whole, boxes[task], depth) != nullptr;
+        if (!is_open[task]) job.progress += kWholeVolume >> depth;
+      });
     std::vector<Box> halves;
     for (std::size_t task = 0; task < boxes.size(); ++task)
-      if (open[task])
+      if (is_open[task])
         for (const Box& half : boxes[task].halves()) halves.push_back(half);
     boxes = std::move(halves);
   }
-  return CellSeeds(problem.whole);
+
+  std::vector<CellSeeds> found(boxes.size(), CellSeeds(problem.whole));
+  for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
+    search.descend(problem.whole, boxes[task], task_depth, Folder::kNoLimit, 0, found[task]);
+    job.progress += kWholeVolume >> task_depth;
+  });
+  CellSeeds all(problem.whole);
+  for (const CellSeeds& some : found) all.add_all(some);
+  return all;
 }
 
 }  // namespace o2m

@@ -25,25 +25,36 @@ Split split(double value) {
   return {Word(shifted), Word(shifted >> 64), power >> 6};
 }
 
-DyadicSum& scratch_sum() {
-  thread_local DyadicSum sum;
-  return sum;
+// Adds `limbs * factor` at `at`, which must have room for the carry.
+void add_product(Word* at, const Limbs& limbs, Word factor) {
+  Word carry = 0;
+  for (const Word limb : limbs) {
+    const Wide product = Wide(limb) * factor + *at + carry;
+    *at++ = Word(product);
+    carry = Word(product >> 64);
+  }
+  for (; carry; ++at) carry = (*at += carry) < carry;
+}
+
+// Subtracts `count` limbs at `at`, from a number that is at least as large.
+void subtract(Word* at, const Word* limbs, int count) {
+  Word borrow = 0;
+  for (int limb = 0; limb < count || borrow; ++limb) {
+    const Wide difference = Wide(at[limb]) - (limb < count ? limbs[limb] : 0) - borrow;
+    at[limb] = Word(difference);
+    borrow = Word(difference >> 64) & 1;
+  }
 }
 
 }  // namespace
 
 Dyadic::Dyadic(double value) : negative_(value < 0) {
   const Split parts = split(value);
-  limbs_ = {parts.low, parts.high};
+  limbs_.assign_zeros(2);
+  limbs_.begin()[0] = parts.low;
+  limbs_.begin()[1] = parts.high;
   exponent_ = parts.exponent;
   trim();
-}
-
-void Dyadic::trim() {
-  while (!limbs_.empty() && limbs_.back() == 0) limbs_.pop_back();
-  const auto first = std::find_if(limbs_.begin(), limbs_.end(), [](Word limb) { return limb != 0; });
-  exponent_ += int(first - limbs_.begin());
-  limbs_.erase(limbs_.begin(), first);
 }
 
 Dyadic Dyadic::operator-() const {
@@ -53,21 +64,42 @@ Dyadic Dyadic::operator-() const {
 }
 
 Dyadic operator*(const Dyadic& a, const Dyadic& b) {
-  DyadicSum& sum = scratch_sum();
-  for (std::size_t limb = 0; limb < b.limbs_.size(); ++limb)
-    sum.add(a, b.limbs_[limb], b.exponent_ + int(limb), b.negative_);
-  return sum.take();
+  Dyadic result;
+  if (!a.sign() || !b.sign()) return result;
+  result.limbs_.assign_zeros(a.limbs_.size() + b.limbs_.size());
+  result.exponent_ = a.exponent_ + b.exponent_;
+  result.negative_ = a.negative_ != b.negative_;
+  for (int limb = 0; limb < b.limbs_.size(); ++limb)
+    add_product(result.limbs_.begin() + limb, a.limbs_, b.limbs_[limb]);
+  result.trim();
+  return result;
 }
 
-Dyadic operator+(const Dyadic& a, const Dyadic& b) {
-  DyadicSum& sum = scratch_sum();
-  sum.add(a, 1, 0, false);
-  sum.add(b, 1, 0, false);
-  return sum.take();
+Dyadic Dyadic::sum(const Dyadic& a, const Dyadic& b, bool b_is_negative) {
+  if (!b.sign()) return a;
+  if (!a.sign()) return b_is_negative == b.negative_ ? b : -b;
+  Dyadic result;
+  result.exponent_ = std::min(a.exponent_, b.exponent_);
+  int place = std::max(a.top(), b.top());
+  result.limbs_.assign_zeros(place + 1 - result.exponent_);
+  while (place > result.exponent_ && a.limb_at(place) == b.limb_at(place)) --place;
+  const bool a_leads = a.limb_at(place) >= b.limb_at(place);
+  const Dyadic &greater = a_leads ? a : b, &lesser = a_leads ? b : a;
+  result.negative_ = a_leads ? a.negative_ : b_is_negative;
+  std::copy(greater.limbs_.begin(), greater.limbs_.end(),
+            result.limbs_.begin() + (greater.exponent_ - result.exponent_));
+  Word* at = result.limbs_.begin() + (lesser.exponent_ - result.exponent_);
+  if (a.negative_ == b_is_negative)
+    add_product(at, lesser.limbs_, 1);
+  else
+    subtract(at, lesser.limbs_.begin(), lesser.limbs_.size());
+  result.trim();
+  return result;
 }
 
 double Dyadic::leading() const {
-  const double value = double(limbs_.back()) * 0x1p-64 + (limbs_.size() > 1 ? double(limbs_.end()[-2]) * 0x1p-128 : 0);
+  const double value =
+      double(limbs_.end()[-1]) * 0x1p-64 + (limbs_.size() > 1 ? double(limbs_.end()[-2]) * 0x1p-128 : 0);
   return negative_ ? -value : value;
 }
 
@@ -90,7 +122,7 @@ void DyadicSum::add(const Dyadic& value, double factor) {
 }
 
 void DyadicSum::add(const Dyadic& value, Word factor, int exponent, bool negate) {
-  if (factor == 0 || value.limbs_.empty()) return;
+  if (factor == 0 || !value.sign()) return;
   const int low = value.exponent_ + exponent;
   if (parts_[0].empty()) exponent_ = low;
   if (low < exponent_) {
@@ -102,28 +134,18 @@ void DyadicSum::add(const Dyadic& value, Word factor, int exponent, bool negate)
   if (parts_[0].size() < needed)
     for (auto& part : parts_) part.resize(needed);
 
-  Word* at = parts_[value.negative_ != negate].data() + (low - exponent_);
-  Word carry = 0;
-  for (const Word limb : value.limbs_) {
-    const Wide product = Wide(limb) * factor + *at + carry;
-    *at++ = Word(product);
-    carry = Word(product >> 64);
-  }
-  for (; carry; ++at) carry = (*at += carry) < carry;
+  add_product(parts_[value.negative_ != negate].data() + (low - exponent_), value.limbs_, factor);
 }
 
 Dyadic DyadicSum::take() {
   Dyadic result;
-  result.negative_ = std::lexicographical_compare(parts_[0].rbegin(), parts_[0].rend(), parts_[1].rbegin(), parts_[1].rend());
+  result.negative_ =
+      std::lexicographical_compare(parts_[0].rbegin(), parts_[0].rend(), parts_[1].rbegin(), parts_[1].rend());
   result.exponent_ = exponent_;
-  result.limbs_ = parts_[result.negative_];
-  const std::vector<Word>& lesser = parts_[!result.negative_];
-  Word borrow = 0;
-  for (std::size_t limb = 0; limb < lesser.size(); ++limb) {
-    const Wide difference = Wide(result.limbs_[limb]) - lesser[limb] - borrow;
-    result.limbs_[limb] = Word(difference);
-    borrow = Word(difference >> 64) & 1;
-  }
+  const int size = int(parts_[0].size());
+  result.limbs_.assign_zeros(size);
+  std::copy_n(parts_[result.negative_].data(), size, result.limbs_.begin());
+  subtract(result.limbs_.begin(), parts_[!result.negative_].data(), size);
   result.trim();
   for (auto& part : parts_) part.clear();
   return result;

@@ -90,10 +90,13 @@ int Exact::shift(const PlaneId& id) const {
 
 int Exact::side(const PlaneId& a, const PlaneId& b, const PlaneId& c, const PlaneId& tested) {
   const PlaneId* ids[4] = {&a, &b, &c, &tested};
-  const Form forms[4] = {plane(a), plane(b), plane(c), plane(tested)};
+  const Form last = plane(tested);
+  if (!last[0].sign() && !last[1].sign() && !last[2].sign()) return last[3].sign() ? last[3].sign() : shift(tested);
+  const Form forms[4] = {plane(a), plane(b), plane(c), last};
   // The normals, weighted by these, sum to zero; so the offsets sum to influence[3] * value.
   const Triple ab = cross_of(forms[0], forms[1]), ct = cross_of(forms[2], forms[3]);
-  const Dyadic influence[4] = {-dot_of(forms[1], ct), dot_of(forms[0], ct), -dot_of(forms[3], ab), dot_of(forms[2], ab)};
+  const Dyadic influence[4] = {-dot_of(forms[1], ct), dot_of(forms[0], ct), -dot_of(forms[3], ab),
+                               dot_of(forms[2], ab)};
   if (influence[3].sign() == 0) throw std::logic_error("three planes of a vertex do not meet in a point");
   Dyadic value;
   for (int index = 0; index < 4; ++index) value = value + influence[index] * forms[index][3];

@@ -12,7 +12,13 @@ constexpr int kAlwaysExactNodes = 48;
 }  // namespace
 
 Flood::Flood(const Problem& problem, Patch& patch, Exact& exact, Watch& watch, const Job& job)
-    : problem_(problem), patch_(patch), exact_(exact), watch_(watch), job_(job), always_exact_(problem.whole.nodes() <= kAlwaysExactNodes), sharpener_(problem) {}
+    : problem_(problem),
+      patch_(patch),
+      exact_(exact),
+      watch_(watch),
+      job_(job),
+      always_exact_(problem.whole.nodes() <= kAlwaysExactNodes),
+      sharpener_(problem) {}
 
 void Flood::start() {
   words_ = patch_.words();
@@ -67,12 +73,12 @@ int Flood::find_corners(int piece, Point& origin) {
     if (const int count = trace_with(cell.table)) return count;
   }
 
-  ++undecided_;
   origin = {};
   const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
   if (planes.empty()) throw std::logic_error("a cell and its neighbour disagree about their edge");
   for (std::size_t at = 0; at < planes.size(); ++at) {
-    const CellCorner corner = place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
+    const CellCorner corner =
+        place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
     traced_[at] = {{corner.point - Point{}, corner.radius}, planes[at]};
   }
   return int(planes.size());
@@ -101,7 +107,9 @@ void Flood::trace(int piece) {
       }
     } else if (patch_.id(out).rank < 0) {
       const Vertex& end = traced_[at + 1 == count ? 0 : at + 1].vertex;
-      exits_.push_back({piece, corner_count_, Box::around(origin + vertex.point, origin + end.point, std::max(vertex.radius, end.radius)), true});
+      exits_.push_back({piece, corner_count_,
+                        Box::around(origin + vertex.point, origin + end.point, std::max(vertex.radius, end.radius)),
+                        true});
     }
     // Of the cells around a vertex, the one with neither unit flipped gives its position.
     const auto is_flipped = [&](int plane) { return int(test_bit(flips(piece), std::min(plane, units))); };
@@ -110,13 +118,14 @@ void Flood::trace(int piece) {
       owned_[owned_count_] = {point, piece, corner_count_};
       owned_count_ += patch_.id(in).rank > 0 && patch_.id(out).rank > 0;
       const double rounding = 2 * kRoundoff * norm1(point - Point{});
-      watch_.record({point - patch_.net().center, vertex.radius + rounding}, patch_.flips(), patch_.flip_count(), patch_.errors());
+      watch_.record({point - patch_.net().center, vertex.radius + rounding}, patch_.flips(), patch_.flip_count(),
+                    patch_.errors());
     }
     corners_[corner_count_++] = {in, out, neighbour, kOnInnerWall};
   }
 }
 
-int Flood::find_corner(int piece, int Corner::*side, int plane) const {
+int Flood::find_corner(int piece, int Corner::* side, int plane) const {
   int at = pieces_[piece].first;
   for (const int last = at + pieces_[piece].count - 1; corners_[at].*side != plane; ++at)
     if (at == last) throw std::logic_error("a cell lacks an edge that its neighbour has");
@@ -142,7 +151,8 @@ void Flood::choose_leading_exits() {
   std::vector<bool> seen(corner_count_);
   // The exit that follows on the same wall, or -1.
   const auto following = [&](const int piece, const int corner) {
-    const Corner& end = corners_[corner + 1 < pieces_[piece].first + pieces_[piece].count ? corner + 1 : pieces_[piece].first];
+    const Corner& end =
+        corners_[corner + 1 < pieces_[piece].first + pieces_[piece].count ? corner + 1 : pieces_[piece].first];
     return std::pair(end.neighbour, end.neighbour < 0 ? -1 : find_corner(end.neighbour, &Corner::out, end.in));
   };
   // Open curves first, each from its start; what is left are loops.
@@ -150,7 +160,8 @@ void Flood::choose_leading_exits() {
     for (Exit& exit : exits_) {
       if (is_open != (corners_[exit.corner].in > patch_.units())) continue;
       exit.leads = !seen[exit.corner];
-      for (auto at = std::pair(exit.piece, exit.corner); at.second >= 0 && !seen[at.second]; at = following(at.first, at.second))
+      for (auto at = std::pair(exit.piece, exit.corner); at.second >= 0 && !seen[at.second];
+           at = following(at.first, at.second))
         seen[at.second] = true;
     }
   }
@@ -170,7 +181,8 @@ void Flood::finish(Batch& batch) {
         cleared = cleared ^ patch_.key(plane);
     }
     number_vertex(owned.piece, owned.corner, Index(batch.vertices.size()));
-    batch.vertices.push_back({owned.point, vertex_name(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
+    batch.vertices.push_back(
+        {owned.point, vertex_name(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
   }
   auto exit = exits_.begin();
   for (int index = 0; index < int(pieces_.size()); ++index) {

@@ -30,7 +30,6 @@ class Flood {
   const std::vector<Exit>& exits() const { return exits_; }
   Name name(int piece) const { return pieces_[piece].name; }
   const Word* flips(int piece) const { return flips_.data() + std::size_t(piece) * words_; }
-  std::int64_t take_undecided() { return std::exchange(undecided_, 0); }
 
  private:
   // The part of a cell's polygon inside the patch.
@@ -49,7 +48,7 @@ class Flood {
   int add_piece(Name name, int in, int out);
   int find_corners(int piece, Point& origin);
   void trace(int piece);
-  int find_corner(int piece, int Corner::*side, int plane) const;
+  int find_corner(int piece, int Corner::* side, int plane) const;
   void choose_leading_exits();
   void number_vertex(int piece, int corner, Index vertex);
 
@@ -60,7 +59,6 @@ class Flood {
   const Job& job_;
   const bool always_exact_;
   int words_ = 0;
-  std::int64_t undecided_ = 0;
   Polyhedron scratch_;
   Sharpener sharpener_;
   std::vector<Piece> pieces_;

@@ -10,7 +10,8 @@ namespace {
 // Traces single cells of the whole network in the whole box.
 class WholeTracer {
  public:
-  explicit WholeTracer(const Problem& problem) : center_(problem.bounds.center()), sharpener_(problem), exact_(problem.whole) {
+  explicit WholeTracer(const Problem& problem)
+      : center_(problem.bounds.center()), sharpener_(problem), exact_(problem.whole) {
     const Net& whole = problem.whole;
     for (int node = kInputs; node < whole.nodes(); ++node)
       if (whole.is_unit(node) || node == whole.field()) ids_.push_back({node, -1, 0});
@@ -30,7 +31,8 @@ class WholeTracer {
     for (std::size_t at = 0; at < planes.size(); ++at) {
       const int in = at ? planes[at - 1] : planes.back(), out = planes[at];
       const Point point = place_corner(cell, in, out, false, exact_).point;
-      corners.push_back({{point[0], point[1], point[2]}, index, ids_[in].rank, ids_[out].rank, is_on(in) + 2 * is_on(out)});
+      corners.push_back(
+          {{point[0], point[1], point[2]}, index, ids_[in].rank, ids_[out].rank, is_on(in) + 2 * is_on(out)});
     }
     return corners;
   }
@@ -46,7 +48,8 @@ class WholeTracer {
 };
 
 template <class StateOf>
-std::vector<std::vector<FrontierCorner>> trace_all(Job& job, const Problem& problem, const std::vector<int>& cells, const StateOf& state_of) {
+std::vector<std::vector<FrontierCorner>> trace_all(Job& job, const Problem& problem, const std::vector<int>& cells,
+                                                   const StateOf& state_of) {
   std::vector<std::vector<FrontierCorner>> polygons(cells.size());
   for_each_task_with(
       job, cells.size(), [&] { return WholeTracer(problem); },
@@ -61,7 +64,8 @@ Frontier first_frontier(Job& job, const Problem& problem, const CellSeeds& seeds
   std::iota(order.begin(), order.end(), 0);
   const auto name_at = [&](int seed) { return seeds.seeds[seed].name; };
   std::sort(order.begin(), order.end(), [&](int a, int b) { return precedes(name_at(a), name_at(b)); });
-  order.erase(std::unique(order.begin(), order.end(), [&](int a, int b) { return name_at(a) == name_at(b); }), order.end());
+  order.erase(std::unique(order.begin(), order.end(), [&](int a, int b) { return name_at(a) == name_at(b); }),
+              order.end());
   Frontier frontier;
   for (const auto& corners : trace_all(job, problem, order, [&](std::size_t at) { return seeds.state(order[at]); })) {
     if (corners.empty()) continue;
@@ -72,7 +76,8 @@ Frontier first_frontier(Job& job, const Problem& problem, const CellSeeds& seeds
   return frontier;
 }
 
-std::vector<FrontierCorner> trace_exactly(Job& job, const Problem& problem, const std::vector<Word>& states, const std::vector<int>& cells) {
+std::vector<FrontierCorner> trace_exactly(Job& job, const Problem& problem, const std::vector<Word>& states,
+                                          const std::vector<int>& cells) {
   const std::size_t words = problem.whole.state.size();
   if (states.size() != words * cells.size()) throw std::invalid_argument("there must be one state for each cell");
   std::vector<FrontierCorner> all;

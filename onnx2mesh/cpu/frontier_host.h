@@ -16,7 +16,8 @@ struct Frontier {
 Frontier first_frontier(Job& job, const Problem& problem, const CellSeeds& seeds);
 
 // The corners of the cells with these states; `cells` gives their places in the frontier.
-std::vector<FrontierCorner> trace_exactly(Job& job, const Problem& problem, const std::vector<Word>& states, const std::vector<int>& cells);
+std::vector<FrontierCorner> trace_exactly(Job& job, const Problem& problem, const std::vector<Word>& states,
+                                          const std::vector<int>& cells);
 
 class Collector {
  public:

@@ -59,8 +59,7 @@ class BlockGrid {
 // A block is some tens of cells across, and is split where they are denser. The lower limit keeps a
 // surface that is dense in one spot and flat elsewhere from crossing millions of blocks.
 double block_size(const Problem& problem, double cell_size) {
-  static const double a = getenv("LC") ? atof(getenv("LC")) : 20;
-  const double cells_across = a + 0.008 * std::sqrt(double(problem.whole.weights.size()));
+  const double cells_across = 19 + 0.008 * std::sqrt(double(problem.whole.weights.size()));
   double size = cells_across * cell_size;
   while (size < problem.bounds.size() / 128) size *= 2;
   return size;
@@ -106,14 +105,12 @@ struct Visit {
 
 }  // namespace
 
-extern std::atomic<long> st[8];
 Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double cell_size, std::int64_t max_cells) {
   const Box& bounds = problem.bounds;
   const BlockGrid grid(bounds, block_size(problem, cell_size));
   const double resolution = norm1(bounds.low - Box::around(bounds.low, bounds.high, 0).low);
   Visitors visitors(job, problem, std::max(std::min(2 * cell_size, bounds.size() / 64), 0x1p16 * resolution));
   std::map<BlockKey, BoxTree> trees;
-  std::atomic<std::int64_t> undecided{0};
   Marched result;
   std::vector<Letter> letters;
   std::vector<Visit> previous;  // holds the seeds that the letters point to
@@ -123,22 +120,23 @@ Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double c
     std::vector<Visit> visits;
     for (std::size_t at = 0; at < letters.size(); ++at) {
       const BlockKey& key = letters[at].to;
-      if (visits.empty() || visits.back().key != key) visits.push_back({key, &trees[key], at, at, CellSeeds(problem.whole)});
+      if (visits.empty() || visits.back().key != key)
+        visits.push_back({key, &trees[key], at, at, CellSeeds(problem.whole)});
       ++visits.back().end_letter;
     }
-    visitors.start_round(); st[6]++;
+    visitors.start_round();
     for_each_task_with(
         job, visits.size(), [&]() -> BlockVisitor& { return visitors.take(); },
         [&](BlockVisitor& visitor, std::size_t task) {
           Visit& visit = visits[task];
           if (visit.tree->nodes.empty()) visit.tree->nodes.push_back({grid.box(visit.key)});
           CellSeeds arrived(problem.whole);
-          for (std::size_t at = visit.first_letter; at < visit.end_letter; ++at) arrived.add(*letters[at].seeds, letters[at].index);
+          for (std::size_t at = visit.first_letter; at < visit.end_letter; ++at)
+            arrived.add(*letters[at].seeds, letters[at].index);
           visitor.visit(*visit.tree, arrived);
           visit.batch = visitor.batch();
           visit.leavers = visitor.leavers();
           address(grid, visit.leavers, &visit.key, visit.letters);
-          undecided += visitor.take_undecided();
           if ((job.progress += std::int64_t(visit.batch.vertices.size())) > max_cells) throw TooManyCells();
         });
     letters.clear();
@@ -148,9 +146,6 @@ Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double c
     }
     previous = std::move(visits);
   }
-  if (getenv("V")) printf("block %g guesses %ld leaves %ld tries %ld units %ld frozen %ld revisits %ld rounds %ld\n", block_size(problem, cell_size), +st[0], +st[1], +st[2], st[3]/(st[2]+1), st[4]/(st[2]+1), +st[5], +st[6]);
-  for (auto& s : st) s = 0;
-  result.undecided = undecided;
   return result;
 }
 

@@ -18,11 +18,9 @@ struct TooManyCells : std::runtime_error {
 
 struct Marched {
   std::vector<Batch> batches;
-  std::int64_t undecided = 0;  // cells that floating point alone could not trace
 };
 
 // `cell_size`, the width of a typical cell, affects only speed. `job.progress` counts cells.
-Marched march(Job& job, const Problem& problem, const CellSeeds& seeds,
-              double cell_size, std::int64_t max_cells);
+Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double cell_size, std::int64_t max_cells);
 
 }  // namespace o2m

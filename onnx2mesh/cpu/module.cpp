@@ -67,7 +67,8 @@ std::vector<Segment> segments_of(const Input<double, -1, 2, 3>& ends) {
   return {first, first + ends.shape(0)};
 }
 
-void add_layer(Net& net, Input<int, -1> sources, Input<double, -1, -1> weights, Input<double, -1> off, Input<double, -1> on, double gain) {
+void add_layer(Net& net, Input<int, -1> sources, Input<double, -1, -1> weights, Input<double, -1> off,
+               Input<double, -1> on, double gain) {
   if (weights.shape(0) != sources.size() || weights.shape(1) != off.size() || off.size() != on.size())
     throw std::invalid_argument("a layer's arrays disagree in shape");
   append_layer(net, sources.data(), int(sources.size()), weights.data(), off.data(), on.data(), int(off.size()), gain);
@@ -114,7 +115,9 @@ void bind_marching(nb::module_& module) {
   module.attr("WHOLE_VOLUME") = kWholeVolume;
   nb::exception<TooManyCells>(module, "TooManyCells");
   nb::class_<Runner>(module, "Runner").def(nb::init<int, nb::callable>());
-  nb::class_<Net>(module, "Net").def("__init__", [](Net* net) { new (net) Net(empty_net()); }).def("add_layer", add_layer);
+  nb::class_<Net>(module, "Net")
+      .def("__init__", [](Net* net) { new (net) Net(empty_net()); })
+      .def("add_layer", add_layer);
   nb::class_<Problem>(module, "Problem")
       .def(
           "__init__",
@@ -122,18 +125,24 @@ void bind_marching(nb::module_& module) {
             new (problem) Problem{net, box_of(bounds), simd_loops(simd)};
           },
           nb::keep_alive<1, 2>());
-  nb::class_<CellSeeds>(module, "CellSeeds").def("add_all", &CellSeeds::add_all).def("__len__", &CellSeeds::size).def("centers", [](const CellSeeds& cells) {
-    Buffer<Point> centers;
-    for (const CellSeeds::Seed& seed : cells.seeds) centers.push_back(seed.region.center());
-    return to_numpy<double>(std::move(centers), {cells.size(), 3});
-  });
-  nb::class_<Marched>(module, "Marched").def_ro("undecided", &Marched::undecided);
+  nb::class_<CellSeeds>(module, "CellSeeds")
+      .def("add_all", &CellSeeds::add_all)
+      .def("__len__", &CellSeeds::size)
+      .def("centers", [](const CellSeeds& cells) {
+        Buffer<Point> centers;
+        for (const CellSeeds::Seed& seed : cells.seeds) centers.push_back(seed.region.center());
+        return to_numpy<double>(std::move(centers), {cells.size(), 3});
+      });
+  nb::class_<Marched>(module, "Marched");
 
-  module.def("certify", [](const Runner& run, const Problem& problem) { return run([&](Job& job) { return certify(job, problem); }); });
+  module.def("certify", [](const Runner& run, const Problem& problem) {
+    return run([&](Job& job) { return certify(job, problem); });
+  });
   module.def("locate", [](const Runner& run, const Problem& problem, Input<double, -1, 2, 3> segments) {
     return run([&](Job& job) { return locate(job, problem, segments_of(segments)); });
   });
-  module.def("march", [](const Runner& run, const Problem& problem, const CellSeeds& seeds, double cell_size, std::int64_t max_cells) {
+  module.def("march", [](const Runner& run, const Problem& problem, const CellSeeds& seeds, double cell_size,
+                         std::int64_t max_cells) {
     return run([&](Job& job) { return march(job, problem, seeds, cell_size, max_cells); });
   });
   module.def("finish", finish, nb::arg("run"), nb::arg("marched"), nb::arg("bounds"), nb::arg("distance").none());
@@ -165,8 +174,13 @@ void bind_frontiers(nb::module_& module) {
   });
   nb::class_<Collector>(module, "Collector")
       .def(nb::init<const Problem&>(), nb::keep_alive<1, 2>())
-      .def("add", [](Collector& collector, Bytes cells, Bytes corners) { collector.add(records_of<FrontierCell>(cells), records_of<FrontierCorner>(corners)); })
-      .def("finish", [](Collector& collector, const Runner& run) { return run([&](Job& job) { return collector.finish(job); }); });
+      .def("add",
+           [](Collector& collector, Bytes cells, Bytes corners) {
+             collector.add(records_of<FrontierCell>(cells), records_of<FrontierCorner>(corners));
+           })
+      .def("finish", [](Collector& collector, const Runner& run) {
+        return run([&](Job& job) { return collector.finish(job); });
+      });
 }
 
 void bind_meshes(nb::module_& module) {
@@ -179,20 +193,23 @@ void bind_meshes(nb::module_& module) {
       .def_ro("unused_vertices", &Survey::unused_vertices)
       .def_ro("area", &Survey::area)
       .def_ro("volume", &Survey::volume);
-  module.def("survey", [](const Runner& run, Input<double, -1, 3> points, Input<int, -1, 3> faces, const Bounds& bounds) {
-    return run([&](Job& job) {
-      return survey(job, reinterpret_cast<const Point*>(points.data()), points.shape(0),
-                    reinterpret_cast<const Triangle*>(faces.data()), faces.shape(0), box_of(bounds));
-    });
-  });
+  module.def("survey",
+             [](const Runner& run, Input<double, -1, 3> points, Input<int, -1, 3> faces, const Bounds& bounds) {
+               return run([&](Job& job) {
+                 return survey(job, reinterpret_cast<const Point*>(points.data()), points.shape(0),
+                               reinterpret_cast<const Triangle*>(faces.data()), faces.shape(0), box_of(bounds));
+               });
+             });
   module.def("obj_vertices", [](Input<double, -1, 3> points) {
     return text_from([&] { return obj_vertices(reinterpret_cast<const Point*>(points.data()), points.shape(0)); });
   });
   module.def("obj_faces", [](Input<int, -1> corners, Input<int, -1> starts) {
     const auto* offsets = reinterpret_cast<const Index*>(starts.data());
-    if (starts.size() == 0 || !std::is_sorted(offsets, offsets + starts.size()) || offsets[starts.size() - 1] > corners.size())
+    if (starts.size() == 0 || !std::is_sorted(offsets, offsets + starts.size()) ||
+        offsets[starts.size() - 1] > corners.size())
       throw std::invalid_argument("the faces' starts do not fit their corners");
-    return text_from([&] { return obj_faces(reinterpret_cast<const Index*>(corners.data()), offsets, starts.size() - 1); });
+    return text_from(
+        [&] { return obj_faces(reinterpret_cast<const Index*>(corners.data()), offsets, starts.size() - 1); });
   });
 }
 

@@ -18,7 +18,9 @@ class Patch {
   bool prepare(const Net& source, const Box& box, Folder& folder, const Guess* guess);
 
   const Net& net() const { return net_; }
-  Vec3 normal() const { return {reference_[units_], reference_[table_.stride + units_], reference_[2 * table_.stride + units_]}; }
+  Vec3 normal() const {
+    return {reference_[units_], reference_[table_.stride + units_], reference_[2 * table_.stride + units_]};
+  }
   int units() const { return units_; }
   int words() const { return words_for(units_ + 1); }
   const double* errors() const { return error_.data(); }

@@ -4,8 +4,8 @@ namespace o2m {
 namespace {
 
 // Keeping a unit makes every cell dearer; missing one means marching the box again.
-const double kBoxMargin = getenv("BM") ? atof(getenv("BM")) : 1.1;
-const double kBendMargin = getenv("CM") ? atof(getenv("CM")) : 0.3;
+constexpr double kBoxMargin = 1.25;
+constexpr double kBendMargin = 0.45;
 
 }  // namespace
 
@@ -16,7 +16,10 @@ int Guess::count() const {
 }
 
 Probe::Probe(const Problem& problem)
-    : whole_(problem.whole), loops_(problem.loops), stride_(round_to_lanes(whole_.nodes()) + kLanes), terms_(whole_.nodes()) {
+    : whole_(problem.whole),
+      loops_(problem.loops),
+      stride_(round_to_lanes(whole_.nodes()) + kLanes),
+      terms_(whole_.nodes()) {
   assign_zeros(rows_, 4 * stride_);
   for (int axis = 0; axis < 3; ++axis) rows_[(axis + 1) * stride_ + axis] = 1;
   rows_[3] = 1;
@@ -25,8 +28,10 @@ Probe::Probe(const Problem& problem)
 void Probe::run(const Point& point, int rows) {
   std::copy(point.begin(), point.end(), rows_.begin());
   for (const Layer& layer : whole_.layers) {
-    const LayerView view = {whole_.row(layer, 0), layer.stride, &whole_.sources[layer.sources], layer.inputs, layer.first, layer.width};
-    (rows == 1 ? loops_.forward_values : loops_.forward_planes)(view, whole_.off.data(), whole_.on.data(), terms_.data(), rows_.data(), stride_);
+    const LayerView view = {whole_.row(layer, 0), layer.stride, &whole_.sources[layer.sources],
+                            layer.inputs,         layer.first,  layer.width};
+    (rows == 1 ? loops_.forward_values : loops_.forward_planes)(view, whole_.off.data(), whole_.on.data(),
+                                                                terms_.data(), rows_.data(), stride_);
   }
 }
 
@@ -37,7 +42,8 @@ double Probe::evaluate(const Point& point) {
 
 void Probe::state(Word* bits) const {
   std::fill_n(bits, whole_.state.size(), 0);
-  for (int node = kInputs; node < whole_.field(); ++node) bits[node >> 6] |= Word((value(node) > 0) & whole_.is_unit(node)) << (node & 63);
+  for (int node = kInputs; node < whole_.field(); ++node)
+    bits[node >> 6] |= Word((value(node) > 0) & whole_.is_unit(node)) << (node & 63);
 }
 
 void Probe::guess(const Box& box, Guess& guess) {
@@ -49,7 +55,8 @@ void Probe::guess(const Box& box, Guess& guess) {
 
   run(center, 4);
   const Vec3 step = -value(field) * inverse_square(gradient(field)) * gradient(field);
-  const Vec3 offset = {std::clamp(step.x, -half.x, half.x), std::clamp(step.y, -half.y, half.y), std::clamp(step.z, -half.z, half.z)};
+  const Vec3 offset = {std::clamp(step.x, -half.x, half.x), std::clamp(step.y, -half.y, half.y),
+                       std::clamp(step.z, -half.z, half.z)};
   run(center + offset, 4);
 
   guess.state.resize(whole_.state.size());
@@ -64,7 +71,8 @@ void Probe::guess(const Box& box, Guess& guess) {
     // On the tangent plane, a unit's plane is this much less the field's.
     const double lean = dot(normal, up) * scale;
     const double across_surface = span({normal.x - lean * up.x, normal.y - lean * up.y, normal.z - lean * up.z});
-    if (std::abs(middle - lean * height) <= across_surface + kBendMargin * across_box) flip_bit(guess.kept.data(), node);
+    if (std::abs(middle - lean * height) <= across_surface + kBendMargin * across_box)
+      flip_bit(guess.kept.data(), node);
   }
 }
 

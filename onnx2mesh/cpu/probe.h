@@ -34,7 +34,9 @@ class Probe {
 
  private:
   void run(const Point& point, int rows);
-  Vec3 gradient(int node) const { return {rows_[stride_ + node], rows_[2 * stride_ + node], rows_[3 * stride_ + node]}; }
+  Vec3 gradient(int node) const {
+    return {rows_[stride_ + node], rows_[2 * stride_ + node], rows_[3 * stride_ + node]};
+  }
 
   const Net& whole_;
   const SimdLoops& loops_;

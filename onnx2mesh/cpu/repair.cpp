@@ -140,7 +140,8 @@ std::vector<char> clashing_faces(const std::vector<Face>& faces) {
 }
 
 void avoid_flat_triangles(Face& face, const Buffer<Point>& points) {
-  for (std::size_t turn = 0; turn < face.size() && has_flat_triangle(face.data(), face.data() + face.size(), points); ++turn)
+  for (std::size_t turn = 0; turn < face.size() && has_flat_triangle(face.data(), face.data() + face.size(), points);
+       ++turn)
     std::rotate(face.begin(), face.begin() + 1, face.end());
 }
 

@@ -25,7 +25,8 @@ class Locator {
     bool converged = false;
     for (int turn = 0, run = 0; turn < 100 && !converged; ++turn) {
       // Secants can creep up on the root from one side.
-      const double fraction = near + (far - near) * (std::abs(run) > 2 && turn % 2 ? 0.5 : near_value / (near_value - far_value));
+      const double fraction =
+          near + (far - near) * (std::abs(run) > 2 && turn % 2 ? 0.5 : near_value / (near_value - far_value));
       point = segment.from + fraction * step;
       const double value = probe_.evaluate(point) - target;
       converged = std::abs(value) <= 0.9 * target;

@@ -47,7 +47,8 @@ struct CellSeeds {
 // Lists the cells of a box one by one, which is affordable only where few units change sign.
 class CellLister {
  public:
-  CellLister(const Job& job, const Problem& problem) : job_(job), folder_(problem.loops), exact_(problem.whole), patch_(problem) {}
+  CellLister(const Job& job, const Problem& problem)
+      : job_(job), folder_(problem.loops), exact_(problem.whole), patch_(problem) {}
 
   // Adds every cell in which the surface passes through the box. `source` must hold there.
   void add_surface_cells(const Net& source, const Box& box, CellSeeds& seeds);

@@ -12,7 +12,8 @@ CellPlanes Sharpener::sharpen(CellPlanes cell) {
     if (input < 3) high[3 * stride + input] = cell.center[input];
   }
   const auto size_of = [&](int node) {
-    return norm1({high[node], high[stride + node], high[2 * stride + node]}) * cell.table.reach + std::abs(high[3 * stride + node]);
+    return norm1({high[node], high[stride + node], high[2 * stride + node]}) * cell.table.reach +
+           std::abs(high[3 * stride + node]);
   };
 
   for (const Layer& layer : whole.layers) {

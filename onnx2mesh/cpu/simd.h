@@ -91,7 +91,8 @@ struct SimdLoops {
   FormRange (*range)(const double* form, int length, const Symbols& symbols);
   void (*scale)(const double* form, int length, double factor, double* result);
   // One layer at a point. `rows` holds each node's z and, for planes, its three derivatives.
-  using Forward = void (*)(const LayerView& layer, const double* off, const double* on, Term* terms, double* rows, int stride);
+  using Forward = void (*)(const LayerView& layer, const double* off, const double* on, Term* terms, double* rows,
+                           int stride);
   Forward forward_values, forward_planes;
   // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
   void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double* rows, int stride);

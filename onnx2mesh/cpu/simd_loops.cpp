@@ -176,7 +176,8 @@ void forward(const LayerView& layer, const double* off, const double* on, Term* 
         sums[sum] = mul_add(load(weights), spread(term->values[sum % Rows]), sums[sum]);
       });
     }
-    unrolled<kSums>([&](int sum) { store(rows + sum % Rows * stride + layer.first + at + sum / Rows * kWidth, sums[sum]); });
+    unrolled<kSums>(
+        [&](int sum) { store(rows + sum % Rows * stride + layer.first + at + sum / Rows * kWidth, sums[sum]); });
   });
 }
 
@@ -204,7 +205,8 @@ void sum_precisely(const PreciseTerm* terms, int count, int width, double* rows,
       error = mul_add(absolute(weight), spread(term->error), error);
       unrolled<4>([&](int row) {
         const Pack value = spread(term->high[row]), product = weight * value, sum = high[row] + product;
-        low[row] += mul_add(weight, spread(term->low[row]), product_rest(weight, value, product)) + sum_rest(high[row], product, sum);
+        low[row] += mul_add(weight, spread(term->low[row]), product_rest(weight, value, product)) +
+                    sum_rest(high[row], product, sum);
         high[row] = sum;
       });
     }
@@ -228,7 +230,9 @@ void cell_planes(const double* reference, const double* effects, Flip* flips, in
     unrolled<4 * kPacks>([&](int sum) { sums[sum] = load(reference + place(sum)); });
     for (const Flip* earlier = flips; earlier != flip; ++earlier) {
       const double* effect = effects + earlier->unit * stride + at;
-      unrolled<4 * kPacks>([&](int sum) { sums[sum] = mul_add(load(effect + sum / 4 * kWidth), spread(earlier->plane[sum % 4]), sums[sum]); });
+      unrolled<4 * kPacks>([&](int sum) {
+        sums[sum] = mul_add(load(effect + sum / 4 * kWidth), spread(earlier->plane[sum % 4]), sums[sum]);
+      });
     }
     // A flip inside the tile gets its plane from it, and changes only its own pack and later ones.
     unrolled<kPacks>([&](int pack) {
@@ -239,11 +243,13 @@ void cell_planes(const double* reference, const double* effects, Flip* flips, in
         unrolled<4>([&](int row) {
           const Pack value = spread(flip->plane[row] = rows[row * stride + flip->unit]);
           unrolled<kPacks>([&](int later) {
-            if (later >= pack) sums[4 * later + row] = mul_add(load(effect + later * kWidth), value, sums[4 * later + row]);
+            if (later >= pack)
+              sums[4 * later + row] = mul_add(load(effect + later * kWidth), value, sums[4 * later + row]);
           });
         });
       }
-      store(rows + 4 * stride + at + pack * kWidth, absolute(sums[4 * pack]) + absolute(sums[4 * pack + 1]) + absolute(sums[4 * pack + 2]));
+      store(rows + 4 * stride + at + pack * kWidth,
+            absolute(sums[4 * pack]) + absolute(sums[4 * pack + 1]) + absolute(sums[4 * pack + 2]));
     });
   });
 }
@@ -257,7 +263,8 @@ void lowest(const Amount* begin, const Amount* end, const double* columns, int s
       unrolled<kPacks>([&](int pack) { sums[pack] = Pack{}; });
       for (; amount->symbol >= 0; ++amount) {
         const double* column = columns + long(amount->symbol) * stride + at;
-        unrolled<kPacks>([&](int pack) { sums[pack] = mul_add(load(column + pack * kWidth), spread(amount->value), sums[pack]); });
+        unrolled<kPacks>(
+            [&](int pack) { sums[pack] = mul_add(load(column + pack * kWidth), spread(amount->value), sums[pack]); });
       }
       unrolled<kPacks>([&](int pack) { least[pack] = sums[pack] < least[pack] ? sums[pack] : least[pack]; });
     }
@@ -301,7 +308,8 @@ struct LaneCell {
 int trace(const PlaneTable& table, int in, int out, TracedCorner* corners) {
   const double* rows = table.rows;
   const int stride = table.stride;
-  const LaneCell cell = {rows, rows + stride, rows + 2 * stride, rows + 3 * stride, rows + 4 * stride, table.error, stride};
+  const LaneCell cell = {rows,        rows + stride, rows + 2 * stride, rows + 3 * stride, rows + 4 * stride,
+                         table.error, stride};
   const auto emit = [corners](int index, int plane, const Vertex& vertex) { corners[index] = {vertex, plane}; };
   return trace_polygon(cell, table.surface, in, out, table.reach, emit);
 }
@@ -309,6 +317,7 @@ int trace(const PlaneTable& table, int in, int out, TracedCorner* corners) {
 }  // namespace
 
 extern const SimdLoops O2M_SIMD_TABLE;
-const SimdLoops O2M_SIMD_TABLE = {combine, range, scale, forward<1>, forward<4>, sum_precisely, cell_planes, trace, lowest};
+const SimdLoops O2M_SIMD_TABLE = {combine,       range,       scale, forward<1>, forward<4>,
+                                  sum_precisely, cell_planes, trace, lowest};
 
 }  // namespace o2m

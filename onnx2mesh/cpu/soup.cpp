@@ -55,14 +55,18 @@ void order_vertices(Job& job, std::vector<Batch>& batches, const Box& walls, Buf
     }
   });
   const int bits = std::max(1, bucket_bits(firsts.back() * std::size_t(4)));
-  auto entries = distribute<Entry>(job, batches.size(), std::size_t(1) << bits, [&](std::size_t index, const auto& put) {
-    const auto& vertices = batches[index].vertices;
-    for (Index at = 0; at < vertices.size(); ++at) put(vertices[at].name >> (64 - bits), Entry{vertices[at].name, Index(index), at});
-  });
+  auto entries =
+      distribute<Entry>(job, batches.size(), std::size_t(1) << bits, [&](std::size_t index, const auto& put) {
+        const auto& vertices = batches[index].vertices;
+        for (Index at = 0; at < vertices.size(); ++at)
+          put(vertices[at].name >> (64 - bits), Entry{vertices[at].name, Index(index), at});
+      });
 
   points.resize(firsts.back());
   Buffer<Index> rank(firsts.back());
-  const auto point_of = [&](const Entry& entry) -> const Point& { return batches[entry.batch].vertices[entry.vertex].point; };
+  const auto point_of = [&](const Entry& entry) -> const Point& {
+    return batches[entry.batch].vertices[entry.vertex].point;
+  };
   for_each_task(job, entries.count(), [&](std::size_t bucket) {
     sort_by_digit(
         entries.begin(bucket), entries.end(bucket), 2048, [&](const Entry& entry) { return entry.key << bits >> 53; },
@@ -131,17 +135,20 @@ void order_faces(Job& job, std::vector<Batch>& batches, PolygonMesh& mesh) {
     }
   });
   static constexpr Index kSpan = 4096;
-  auto entries = distribute<Entry>(job, batches.size(), mesh.points.size() / kSpan + 1, [&](std::size_t index, const auto& put) {
-    const Index* at = batches[index].corners.data();
-    for (const Index size : batches[index].sizes) {
-      put(*at / kSpan, Entry{at, *at, size});
-      at += size;
-    }
-  });
+  auto entries =
+      distribute<Entry>(job, batches.size(), mesh.points.size() / kSpan + 1, [&](std::size_t index, const auto& put) {
+        const Index* at = batches[index].corners.data();
+        for (const Index size : batches[index].sizes) {
+          put(*at / kSpan, Entry{at, *at, size});
+          at += size;
+        }
+      });
   for_each_task(job, entries.count(), [&](std::size_t bucket) {
     sort_by_digit(
         entries.begin(bucket), entries.end(bucket), kSpan, [](const Entry& entry) { return entry.lowest % kSpan; },
-        [](const Entry& a, const Entry& b) { return a.lowest != b.lowest ? a.lowest < b.lowest : a.corners[1] < b.corners[1]; });
+        [](const Entry& a, const Entry& b) {
+          return a.lowest != b.lowest ? a.lowest < b.lowest : a.corners[1] < b.corners[1];
+        });
   });
   const Buffer<Entry>& faces = entries.items;
   mesh.starts = running_total(job, faces.size(), [&](std::size_t face) { return faces[face].size; });
@@ -154,7 +161,8 @@ void order_faces(Job& job, std::vector<Batch>& batches, PolygonMesh& mesh) {
 }  // namespace
 
 // The grid is kept off round numbers, where the last bit of a coordinate would pick the cell.
-SpatialKey::SpatialKey(const Box& box) : origin_(box.low + -1.2345678e-4 * box.size() * Vec3{1, 1, 1}), scale_(1022.87654321 / box.size()) {}
+SpatialKey::SpatialKey(const Box& box)
+    : origin_(box.low + -1.2345678e-4 * box.size() * Vec3{1, 1, 1}), scale_(1022.87654321 / box.size()) {}
 
 std::uint32_t SpatialKey::operator()(const Point& point) const {
   std::uint32_t key = 0;

@@ -1,5 +1,6 @@
 #include "survey.h"
 
+#include <memory>
 #include <stdexcept>
 
 namespace o2m {
@@ -89,12 +90,14 @@ Buffer<Triangle> triangulate(Job& job, const PolygonMesh& mesh) {
   Buffer<Triangle> triangles(mesh.corners.size() - 2 * mesh.faces());
   for_each_index(job, mesh.faces(), [&](std::size_t face) {
     Triangle* triangle = triangles.data() + (mesh.starts[face] - 2 * face);
-    for (const Index* at = mesh.begin(face) + 2; at < mesh.end(face); ++at) *triangle++ = {*mesh.begin(face), at[-1], *at};
+    for (const Index* at = mesh.begin(face) + 2; at < mesh.end(face); ++at)
+      *triangle++ = {*mesh.begin(face), at[-1], *at};
   });
   return triangles;
 }
 
-Survey survey(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count, const Box& walls) {
+Survey survey(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count,
+              const Box& walls) {
   const std::size_t spans = vertices / kSpan + 1;
   std::vector<Survey> parts(slices_of(count) + spans);
   SharedSets sets(job, vertices);

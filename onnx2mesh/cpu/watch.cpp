@@ -90,14 +90,16 @@ bool Watch::confirm(const Folder& folder, Vec3 normal, Guess& guess) {
   lowest_.resize(stride);
   for (std::size_t at = 0; at < risky.size(); ++at) {
     const double* form = folder.form_of(*risky[at]);
-    for (int symbol = 0; symbol < risky[at]->length; ++symbol) columns_[std::size_t(symbol) * stride + at] = form[symbol];
+    for (int symbol = 0; symbol < risky[at]->length; ++symbol)
+      columns_[std::size_t(symbol) * stride + at] = form[symbol];
   }
   loops_.lowest(amounts_.data(), amounts_.data() + used_, columns_.data(), stride, lowest_.data());
 
   bool holds = true;
   for (std::size_t at = 0; at < risky.size(); ++at) {
     const Folder::Frozen& unit = *risky[at];
-    const double doubt = loops_.range(folder.form_of(unit), unit.length, {doubt_.data(), doubt_.data(), doubt_.data()}).radius;
+    const double doubt =
+        loops_.range(folder.form_of(unit), unit.length, {doubt_.data(), doubt_.data(), doubt_.data()}).radius;
     if (lowest_[at] > padded(doubt + unit.error + sum_roundoff(symbols_) * unit.size)) continue;
     flip_bit(guess.kept.data(), unit.node);
     holds = false;

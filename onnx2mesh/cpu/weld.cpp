@@ -14,7 +14,8 @@ using Pair = std::pair<Index, Index>;
 // Which vertex each one is merged into.
 class Merges {
  public:
-  Merges(Job& job, const PolygonMesh& mesh, const Box& walls) : mesh_(mesh), walls_(walls), target_(mesh.points.size()) {
+  Merges(Job& job, const PolygonMesh& mesh, const Box& walls)
+      : mesh_(mesh), walls_(walls), target_(mesh.points.size()) {
     for_each_index(job, target_.size(), [&](std::size_t vertex) { target_[vertex] = Index(vertex); });
   }
 
@@ -89,7 +90,8 @@ void collapse_short_edges(Job& job, const PolygonMesh& mesh, double distance, Me
       for (const Index* at = mesh.begin(face); at != mesh.end(face); ++at) {
         const Index to = merges(*at);
         const double length = squared_length(from, to);
-        if (length < distance * distance && from != to) found.emplace_back(length, std::min(from, to), std::max(from, to));
+        if (length < distance * distance && from != to)
+          found.emplace_back(length, std::min(from, to), std::max(from, to));
         from = to;
       }
     });
@@ -106,7 +108,8 @@ bool looks_in_from_wall(const Index* first, const Index* last, const Buffer<Poin
   if (!shared) return false;
   const int wall = __builtin_ctz(shared);
   Point normal{};
-  for (const Index* at = first + 2; at < last; ++at) normal = normal + cross(points[at[-1]] - points[*first], points[*at] - points[*first]);
+  for (const Index* at = first + 2; at < last; ++at)
+    normal = normal + cross(points[at[-1]] - points[*first], points[*at] - points[*first]);
   return (wall & 1 ? -1 : 1) * normal[wall >> 1] > 0;
 }
 
@@ -160,20 +163,23 @@ void replace_faces(Job& job, PolygonMesh& mesh, const std::vector<Index>& old, c
   std::vector<char> gone(faces);
   for (const Index face : old) gone[face] = 1;
   const Buffer<Index> slot = running_total(job, faces, [&](std::size_t face) { return !gone[face]; });
-  const Buffer<Index> start = running_total(job, faces, [&](std::size_t face) { return gone[face] ? 0 : mesh.end(face) - mesh.begin(face); });
+  const Buffer<Index> start =
+      running_total(job, faces, [&](std::size_t face) { return gone[face] ? 0 : mesh.end(face) - mesh.begin(face); });
   std::size_t fresh_corners = 0;
   for (const Face& face : fresh) fresh_corners += face.size();
   Buffer<Index> starts(slot.back() + fresh.size() + 1), corners(start.back() + fresh_corners);
   for_each_index(job, faces, [&](std::size_t face) {
     if (gone[face]) return;
     starts[slot[face]] = start[face];
-    std::transform(mesh.begin(face), mesh.end(face), corners.begin() + start[face], [&](Index vertex) { return place[vertex]; });
+    std::transform(mesh.begin(face), mesh.end(face), corners.begin() + start[face],
+                   [&](Index vertex) { return place[vertex]; });
   });
   Index next_face = slot.back(), next_corner = start.back();
   for (const Face& face : fresh) {
     starts[next_face++] = next_corner;
     for (const Index vertex : face)
-      corners[next_corner++] = vertex < vertices ? place[vertex] : place[copies[vertex - vertices]] + copy_offsets[vertex - vertices];
+      corners[next_corner++] =
+          vertex < vertices ? place[vertex] : place[copies[vertex - vertices]] + copy_offsets[vertex - vertices];
   }
   starts[next_face] = next_corner;
   mesh.starts = std::move(starts);
@@ -181,7 +187,8 @@ void replace_faces(Job& job, PolygonMesh& mesh, const std::vector<Index>& old, c
 }
 
 // Applies the merges, and repairs the faces around them and around the `suspect` vertices.
-int apply(Job& job, PolygonMesh& mesh, const Box& walls, const Merges& merges, const std::vector<Index>& suspect, bool keep_components) {
+int apply(Job& job, PolygonMesh& mesh, const Box& walls, const Merges& merges, const std::vector<Index>& suspect,
+          bool keep_components) {
   if (merges.involved().empty() && suspect.empty()) return 0;
   std::vector<Mark> marks(mesh.points.size(), kUntouched);
   for (const auto* vertices : {&merges.involved(), &suspect})
@@ -199,10 +206,13 @@ int apply(Job& job, PolygonMesh& mesh, const Box& walls, const Merges& merges, c
     append_simple_loops(face, faces);
   }
   cancel_opposite_faces(faces);
-  const auto is_outside = [&](const Face& face) { return looks_in_from_wall(face.data(), face.data() + face.size(), mesh.points, walls); };
+  const auto is_outside = [&](const Face& face) {
+    return looks_in_from_wall(face.data(), face.data() + face.size(), mesh.points, walls);
+  };
   if (!keep_components) faces.erase(std::remove_if(faces.begin(), faces.end(), is_outside), faces.end());
   const int restored = keep_components ? restore_vanished(before, merges, faces) : 0;
-  const std::vector<Index> copies = separate_fans(faces, mesh.points, [&](Index vertex) { return marks[vertex] != kUntouched; });
+  const std::vector<Index> copies =
+      separate_fans(faces, mesh.points, [&](Index vertex) { return marks[vertex] != kUntouched; });
   replace_faces(job, mesh, old, faces, copies, marks);
   return restored;
 }
@@ -219,8 +229,15 @@ std::vector<Index> vertices_of_faces(Job& job, const PolygonMesh& mesh, const Te
 void remove_degeneracies(Job& job, PolygonMesh& mesh, const Box& walls) {
   Merges merges(job, mesh, walls);
   for (const auto& [a, b] : find_twins<double>(job, mesh, walls)) merges.merge(a, b);
-  const auto is_outside = [&](const Index* first, const Index* last) { return looks_in_from_wall(first, last, mesh.points, walls); };
-  apply(job, mesh, walls, merges, vertices_of_faces(job, mesh, is_outside), false);
+  const auto is_outside = [&](const Index* first, const Index* last) {
+    return looks_in_from_wall(first, last, mesh.points, walls);
+  };
+  std::atomic<bool> reaches_wall{false};
+  for_each_index(job, mesh.points.size(), [&](std::size_t vertex) {
+    if (walls.walls_at(mesh.points[vertex])) reaches_wall.store(true, std::memory_order_relaxed);
+  });
+  apply(job, mesh, walls, merges, reaches_wall ? vertices_of_faces(job, mesh, is_outside) : std::vector<Index>(),
+        false);
 }
 
 int weld(Job& job, PolygonMesh& mesh, const Box& walls, double distance, bool for_float32) {
@@ -228,7 +245,9 @@ int weld(Job& job, PolygonMesh& mesh, const Box& walls, double distance, bool fo
   if (for_float32)
     for (const auto& [a, b] : find_twins<float>(job, mesh, walls)) merges.merge(a, b);
   collapse_short_edges(job, mesh, distance, merges);
-  const auto is_flat = [&](const Index* first, const Index* last) { return has_flat_triangle(first, last, mesh.points); };
+  const auto is_flat = [&](const Index* first, const Index* last) {
+    return has_flat_triangle(first, last, mesh.points);
+  };
   return apply(job, mesh, walls, merges, vertices_of_faces(job, mesh, is_flat), true);
 }
 

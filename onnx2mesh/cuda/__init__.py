@@ -43,7 +43,11 @@ def usable_device() -> Device | str:
 
     try:
         device = Device()
-        return device if agrees_with_cpu(device) else f"{printable(device.name)} failed the self-test: its mesh differs from the CPU's."
+        return (
+            device
+            if agrees_with_cpu(device)
+            else f"{printable(device.name)} failed the self-test: its mesh differs from the CPU's."
+        )
     except Error as error:
         return str(error).splitlines()[0]
     except Exception as error:

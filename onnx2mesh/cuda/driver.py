@@ -55,7 +55,9 @@ class Device:
                 "Use --device cpu, or mesh the shape in parts with --bounds."
             ) from None
         except cuda.CompileError as error:
-            raise Error(f"nvcc cannot compile the kernels: {printable(error.stderr or error, 600)}\nUse --device cpu.") from None
+            raise Error(
+                f"nvcc cannot compile the kernels: {printable(error.stderr or error, 600)}\nUse --device cpu."
+            ) from None
         except cuda.Error as error:
             raise Error(f"The CUDA driver failed: {printable(error)}\nUse --device cpu.") from None
         finally:
@@ -131,7 +133,9 @@ class _Buffer:
 
 
 class _March:
-    def __init__(self, device: Device, layers: list[KernelLayer], box: Box, trace_exactly: Callable[[Array, Array], bytes]) -> None:
+    def __init__(
+        self, device: Device, layers: list[KernelLayer], box: Box, trace_exactly: Callable[[Array, Array], bytes]
+    ) -> None:
         self._device, self._layers, self._box, self._trace_exactly = device, layers, box, trace_exactly
         self._buffers: list[_Buffer] = []
         self._nodes = FIRST_NODE + sum(len(layer.off) for layer in layers)
@@ -150,7 +154,9 @@ class _March:
             buffer.free()
 
     def _launch(self, kernel: str, blocks: int, threads: int, *arguments: Any, shared: int = 0) -> None:
-        self._device.kernels[kernel].prepared_call((blocks, 1), (threads, 1, 1), *map(int, arguments), shared_size=shared)
+        self._device.kernels[kernel].prepared_call(
+            (blocks, 1), (threads, 1, 1), *map(int, arguments), shared_size=shared
+        )
 
     def _launch_threads(self, kernel: str, count: int, *arguments: Any) -> None:
         self._launch(kernel, -(-count // layout.MOST_THREADS), layout.MOST_THREADS, *arguments)
@@ -183,7 +189,12 @@ class _March:
             own["off"], own["on"] = layer.off, layer.on
             own["row_norm"] = np.linalg.norm(layer.weights[hidden], axis=0) * (1 + 2.0**-30) + 2.0**-200
             sources, weights = sources + len(layer.sources), weights + layer.weights.size
-        arrays = [table, nodes, np.concatenate([la.sources for la in layers]), np.concatenate([la.weights.ravel() for la in layers])]
+        arrays = [
+            table,
+            nodes,
+            np.concatenate([la.sources for la in layers]),
+            np.concatenate([la.weights.ravel() for la in layers]),
+        ]
         counts = len(layers), self._nodes, table["inputs"].max(), table["gain"].any()
         walls = np.column_stack([box.low, box.high]).ravel()
         pointers = [int(self._buffer().put(array)) for array in arrays]

@@ -9,7 +9,9 @@ def _struct(**fields: str) -> np.dtype[np.void]:
     return np.dtype(list(fields.items()), align=True)
 
 
-LAYER = _struct(first="i4", width="i4", inputs="i4", sources="i4", earliest_layer="i4", latest_layer="i4", weights="i8", gain="f8")
+LAYER = _struct(
+    first="i4", width="i4", inputs="i4", sources="i4", earliest_layer="i4", latest_layer="i4", weights="i8", gain="f8"
+)
 NODE = _struct(off="f8", on="f8", row_norm="f8")
 NETWORK = _struct(
     layers="u8", nodes="u8", sources="u8", weights="u8",

@@ -11,10 +11,10 @@ constexpr int kMostThreads = 128;
 
 struct DeviceLayer {
   int first, width, inputs;
-  int sources;                      // where its inputs' nodes start in `Network::sources`
+  int sources;                       // where its inputs' nodes start in `Network::sources`
   int earliest_layer, latest_layer;  // that feed it
-  long long weights;                // where its [inputs, width] matrix starts
-  double gain;                      // at least its spectral norm; 0 if unknown
+  long long weights;                 // where its [inputs, width] matrix starts
+  double gain;                       // at least its spectral norm; 0 if unknown
 };
 
 struct DeviceNode {
@@ -102,7 +102,8 @@ __device__ __forceinline__ Plane sum_inputs(const Network& net, const DeviceLaye
     if (slope == 0) continue;
     const double factor = slope * *weight;
     const Plane term = cell.plane(source);
-    sum = {{fma(factor, term.normal.x, sum.normal.x), fma(factor, term.normal.y, sum.normal.y), fma(factor, term.normal.z, sum.normal.z)},
+    sum = {{fma(factor, term.normal.x, sum.normal.x), fma(factor, term.normal.y, sum.normal.y),
+            fma(factor, term.normal.z, sum.normal.z)},
            fma(factor, term.offset, sum.offset),
            fma(magnitude(factor), term.error, sum.error)};
     if (source < kInputs) from_point = sum.error;
@@ -112,18 +113,22 @@ __device__ __forceinline__ Plane sum_inputs(const Network& net, const DeviceLaye
 
 // Every node's z. Each error includes the node's share of the rounding of whatever reads it.
 // `layer_errors` takes the 2-norm of each layer's, which bounds deep networks far more tightly.
-__device__ __forceinline__ void compute_planes(const Network& net, const Word* state, const WarpCell& cell, double* layer_errors) {
+__device__ __forceinline__ void compute_planes(const Network& net, const Word* state, const WarpCell& cell,
+                                               double* layer_errors) {
   const double roundoff = sum_roundoff(net.most_inputs) + evaluation_error(1);
   if (cell.lane < kInputs) {
     const int axis = cell.lane;
     const double offset = axis == 0 ? net.center[0] : axis == 1 ? net.center[1] : axis == 2 ? net.center[2] : 1;
-    cell.set(axis, {{double(axis == 0), double(axis == 1), double(axis == 2)}, offset, roundoff * (magnitude(offset) + (axis < 3) * net.reach)});
+    cell.set(axis, {{double(axis == 0), double(axis == 1), double(axis == 2)},
+                    offset,
+                    roundoff * (magnitude(offset) + (axis < 3) * net.reach)});
   }
   __syncwarp();
   for (int index = 0; index < net.layer_count; ++index) {
     const DeviceLayer layer = net.layers[index];
     double incoming = 0, error_squares = 0, fresh_squares = 0, steepest = 0;
-    for (int earlier = layer.earliest_layer; earlier <= layer.latest_layer; ++earlier) incoming += layer_errors[earlier] * layer_errors[earlier];
+    for (int earlier = layer.earliest_layer; earlier <= layer.latest_layer; ++earlier)
+      incoming += layer_errors[earlier] * layer_errors[earlier];
     incoming = sqrt(incoming);
     for (int row = cell.lane; row < layer.width; row += kWarp) {
       const int node = layer.first + row;
@@ -142,7 +147,8 @@ __device__ __forceinline__ void compute_planes(const Network& net, const Word* s
     if (net.has_gains) {
       double norm = sqrt(warp_sum(error_squares));
       const double fresh = sqrt(warp_sum(fresh_squares));
-      for (int step = kWarp / 2; step; step /= 2) steepest = larger(steepest, __shfl_xor_sync(kAllLanes, steepest, step));
+      for (int step = kWarp / 2; step; step /= 2)
+        steepest = larger(steepest, __shfl_xor_sync(kAllLanes, steepest, step));
       if (layer.gain != 0) norm = smaller(norm, steepest * layer.gain * incoming + fresh);
       if (cell.lane == 0) layer_errors[index] = padded(norm);
     } else if (cell.lane == 0) {
@@ -163,7 +169,8 @@ __device__ __forceinline__ void orient_planes(const Network& net, const Word* st
       cell.set(node, {{-plane.normal.x, -plane.normal.y, -plane.normal.z}, -plane.offset, plane.error});
   }
   if (cell.lane < kWalls)
-    cell.set(net.node_count + cell.lane, wall_plane(cell.lane, net.walls[cell.lane] - net.center[cell.lane >> 1], net.reach));
+    cell.set(net.node_count + cell.lane,
+             wall_plane(cell.lane, net.walls[cell.lane] - net.center[cell.lane >> 1], net.reach));
   __syncwarp();
 }
 
@@ -185,8 +192,9 @@ __device__ __forceinline__ bool insert(Name* table, unsigned mask, Name name) {
 // the launch has no other effect, and is repeated with more room.
 // Each warp needs `scratch_size` doubles: in `scratch`, or in shared memory if that is null.
 extern "C" __global__ void __launch_bounds__(kMostThreads)
-    trace_frontier(const Network* network, const FrontierCell* cells, const Word* states, unsigned count, double* scratch,
-                   unsigned scratch_size, FrontierPolygon* polygons, FrontierCorner* corners, unsigned capacity, Counters* counters) {
+    trace_frontier(const Network* network, const FrontierCell* cells, const Word* states, unsigned count,
+                   double* scratch, unsigned scratch_size, FrontierPolygon* polygons, FrontierCorner* corners,
+                   unsigned capacity, Counters* counters) {
   extern __shared__ double shared_scratch[];
   const Network& net = *network;
   const unsigned warps = blockDim.x / kWarp, warp = blockIdx.x * warps + threadIdx.x / kWarp;
@@ -216,7 +224,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads)
       const int in = edges[corner ? corner - 1 : size - 1], out = edges[corner];
       const Vec3 point = meet(cell.plane(in), cell.plane(out), cell.plane(surface), net.reach).point;
       const int on = (in < surface && test_bit(state, in)) + 2 * (out < surface && test_bit(state, out));
-      corners[first + corner] = {{net.center[0] + point.x, net.center[1] + point.y, net.center[2] + point.z}, int(index), in, out, on};
+      corners[first + corner] = {
+          {net.center[0] + point.x, net.center[1] + point.y, net.center[2] + point.z}, int(index), in, out, on};
     }
     __syncwarp();
   }
@@ -224,9 +233,10 @@ extern "C" __global__ void __launch_bounds__(kMostThreads)
 
 // A thread for each corner: the cell across its edge joins the next frontier, if it is new.
 // The caller leaves room for a cell for each corner, in the frontier and in the table.
-extern "C" __global__ void __launch_bounds__(kMostThreads)
-    expand_frontier(const FrontierCorner* corners, unsigned count, const FrontierCell* cells, const Word* states, int node_count,
-                    Name* table, unsigned mask, FrontierCell* next_cells, Word* next_states, Counters* counters) {
+extern "C" __global__ void __launch_bounds__(kMostThreads, 4)
+    expand_frontier(const FrontierCorner* corners, unsigned count, const FrontierCell* cells, const Word* states,
+                    int node_count, Name* table, unsigned mask, FrontierCell* next_cells, Word* next_states,
+                    Counters* counters) {
   const unsigned index = blockIdx.x * blockDim.x + threadIdx.x, lane = threadIdx.x % kWarp;
   FrontierCorner corner = {};
   Name name = {};
@@ -243,14 +253,17 @@ extern "C" __global__ void __launch_bounds__(kMostThreads)
   if (is_new) next_cells[place + __popc(newcomers & ((1u << lane) - 1))] = {name, corner.out, corner.in};
   const int words = words_for(node_count);
   for (unsigned rest = newcomers; rest; rest &= rest - 1, ++place) {
-    const int parent = __shfl_sync(kAllLanes, corner.cell, __ffs(rest) - 1), unit = __shfl_sync(kAllLanes, corner.out, __ffs(rest) - 1);
+    const int parent = __shfl_sync(kAllLanes, corner.cell, __ffs(rest) - 1),
+              unit = __shfl_sync(kAllLanes, corner.out, __ffs(rest) - 1);
     for (int word = lane; word < words; word += kWarp)
-      next_states[Word(place) * words + word] = states[Word(parent) * words + word] ^ Word(word == unit >> 6) << (unit & 63);
+      next_states[Word(place) * words + word] = states[Word(parent) * words + word] ^ Word(word == unit >> 6)
+                                                                                          << (unit & 63);
   }
 }
 
 // Adds names to the visited set: the seeds, or a smaller table's slots, of which zeros are free ones.
-extern "C" __global__ void __launch_bounds__(kMostThreads) remember_names(const Name* names, unsigned count, Name* table, unsigned mask) {
+extern "C" __global__ void __launch_bounds__(kMostThreads)
+    remember_names(const Name* names, unsigned count, Name* table, unsigned mask) {
   const unsigned index = blockIdx.x * blockDim.x + threadIdx.x;
   if (index < count && names[index].high != 0) insert(table, mask, names[index]);
 }

@@ -14,7 +14,9 @@ def _tiny_network() -> Field:
     """A lumpy ball that pokes through the box."""
     rng = np.random.default_rng(0)
     first = Layer("relu", np.arange(3), rng.normal(size=(3, 12)), rng.uniform(-0.3, 0, 12), np.zeros(12), np.ones(12))
-    second = Layer("relu", np.arange(4, 16), rng.uniform(-0.1, 0.3, (12, 6)), rng.uniform(-0.3, 0, 6), np.zeros(6), np.ones(6))
+    second = Layer(
+        "relu", np.arange(4, 16), rng.uniform(-0.1, 0.3, (12, 6)), rng.uniform(-0.3, 0, 6), np.zeros(6), np.ones(6)
+    )
     return Field([first, second, Layer.affine(np.arange(16, 22), np.ones((6, 1)), [-2.0])])
 
 

@@ -27,7 +27,9 @@ class Algebra:
         scale, shift = np.asarray(scale, float), np.asarray(shift, float)
         if x.step is not None and scale.size == shift.size == 1:
             low, high = (value * scale.item() + shift.item() for value in x.step)
-            return replace(x, index=np.broadcast_to(x.index, checked_shape(x.shape, scale.shape, shift.shape)), step=(low, high))
+            return replace(
+                x, index=np.broadcast_to(x.index, checked_shape(x.shape, scale.shape, shift.shape)), step=(low, high)
+            )
         x = x.without_step()
         status, (rows, scales, shifts) = aligned(x, scale, shift)
         forms, heads = x.forms[rows], None
@@ -81,7 +83,9 @@ class Algebra:
         groups = [idle_b, idle_a & ~idle_b, ~idle_a & ~idle_b]
         contested = self.builder.extreme(forms_a[groups[2]], forms_b[groups[2]], sign)
         order = np.argsort(np.concatenate([np.flatnonzero(group) for group in groups]))
-        return from_rows(status, Forms.stacked([forms_a[groups[0]], forms_b[groups[1]], contested])[order], [a, b], heads)
+        return from_rows(
+            status, Forms.stacked([forms_a[groups[0]], forms_b[groups[1]], contested])[order], [a, b], heads
+        )
 
     def extreme_of_last_axis(self, x: Tensor, sign: int) -> Tensor:
         """By a tournament, which keeps the network shallow."""
@@ -117,7 +121,10 @@ class Algebra:
         x = self._unmixed(a.plain())
         index, weights = np.broadcast_to(x.index, batch + a.shape[-2:]), np.broadcast_to(b, batch + b.shape[-2:])
         status = index.min(axis=-1, initial=0)
-        rows = [self.builder.mix(x.forms[index[tuple(at)]], weights[tuple(at[:-1])].astype(float, copy=False)) for at in np.argwhere(status >= 0)]
+        rows = [
+            self.builder.mix(x.forms[index[tuple(at)]], weights[tuple(at[:-1])].astype(float, copy=False))
+            for at in np.argwhere(status >= 0)
+        ]
         return from_rows(np.broadcast_to(status[..., None], shape), Forms.stacked(rows), [x])
 
     def _unmixed(self, x: Tensor) -> Tensor:

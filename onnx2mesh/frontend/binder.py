@@ -38,7 +38,7 @@ class Binder:
 
     def _first_that_works(self, attempt: Callable[[Interface], T]) -> T:
         """Settles on a reading. If none works, the error is the likeliest one's."""
-        failures = []
+        failures: list[ModelError] = []
         for reading in self._readings:
             if not reading.batched and isinstance(failures[0] if failures else None, NotPiecewiseLinear):
                 break
@@ -104,7 +104,9 @@ class Binder:
         walker.builder.layer("output", output.forms[np.array([row])], 1.0)
         field = Field(walker.builder.layers, output.head(row)).pruned()
         if not all(np.isfinite(part).all() for layer in field.layers for part in (layer.weights, layer.bias)):
-            raise ModelError("The model's weights are not finite once its constants are folded: it divides by zero, or overflows.")
+            raise ModelError(
+                "The model's weights are not finite once its constants are folded: it divides by zero, or overflows."
+            )
         return field
 
     @cached_property
@@ -153,7 +155,7 @@ class Binder:
         if not comparable.any():
             raise ModelError(f"The model's output is not finite in the box {box}: it overflows.\nCheck --bounds.")
         raise ModelError(
-            f"The lowered network differs from onnxruntime by {gap:.3g} on values up to {scale:.3g}, so it is not meshed.\n"
+            f"The lowered network differs from onnxruntime by {gap:.3g} on values up to {scale:.3g}.\n"
             "Please report this model. --method grid gives an approximate mesh meanwhile."
         )
 
@@ -171,8 +173,12 @@ def _evaluate(reading: Interface, run: Run, points: Array) -> Array:
     for at in range(0, len(points), most):
         batch = points[at : at + most]
         count = -(-len(batch) // step)
-        rows = reading.with_packed(batch if len(batch) == count * step else np.resize(batch, (count * step, 3)), reading.packed)
-        feed = {port.name: np.asarray(array, port.dtype, order="C") for port, array in reading.arranged(rows, count).items()}
+        rows = reading.with_packed(
+            batch if len(batch) == count * step else np.resize(batch, (count * step, 3)), reading.packed
+        )
+        feed = {
+            port.name: np.asarray(array, port.dtype, order="C") for port, array in reading.arranged(rows, count).items()
+        }
         try:
             output = np.asarray(run(feed)[0], float)
         except Exception as error:

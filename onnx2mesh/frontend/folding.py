@@ -39,7 +39,11 @@ def _dequantize(node: Node) -> Array | None:
 
 
 # A result of None leaves the node to the runtimes.
-_DIRECT: dict[str, Callable[[Node], Array | None]] = {"Constant": _constant, "Cast": _cast, "DequantizeLinear": _dequantize}
+_DIRECT: dict[str, Callable[[Node], Array | None]] = {
+    "Constant": _constant,
+    "Cast": _cast,
+    "DequantizeLinear": _dequantize,
+}
 
 
 def fold(node: Node) -> list[Any]:
@@ -83,7 +87,9 @@ def _alone(node: Node, inputs: list[Any], float_type: str) -> tuple[onnx.ModelPr
         if array.size <= 64:
             graph.initializer.append(numpy_helper.from_array(array, name))
         else:
-            graph.input.append(helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(array.dtype), array.shape))
+            graph.input.append(
+                helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(array.dtype), array.shape)
+            )
             feed[name] = array
     return model_of(graph, node.opsets), feed
 

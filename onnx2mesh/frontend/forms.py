@@ -64,13 +64,13 @@ class Forms:
 
     @property
     def is_constant(self) -> Array:
-        return ~self.factors.any(axis=1)
+        return ~np.asarray(self.factors.any(axis=1))
 
     def dense(self) -> tuple[Array, Array]:
         """The nodes in use, ascending, and their weights as [nodes, rows]."""
         if len(self) and self.nodes.strides[0] == 0:  # straight from a matrix product
             order = np.argsort(self.nodes[0])
-            order = order[self.factors.any(axis=0)[order]]
+            order = order[np.asarray(self.factors.any(axis=0))[order]]
             return self.nodes[0, order].astype(int), self.factors.T[order]
         rows, terms = np.nonzero(self.factors)
         used = self.nodes[rows, terms]

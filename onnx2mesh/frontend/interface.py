@@ -97,7 +97,9 @@ class Interface:
             )
         axes = [axis for axis, size in enumerate(output.shape) if size == channels]
         if axes:
-            output = np.moveaxis(output, self.axis if self.axis in axes and output.ndim == len(self.shape) else axes[-1], -1)
+            output = np.moveaxis(
+                output, self.axis if self.axis in axes and output.ndim == len(self.shape) else axes[-1], -1
+            )
         if self.channel is None and channels > 1 or not -channels <= (self.channel or 0) < channels:  # noqa: RUF021
             choices = ", ".join(map(str, range(channels))) if channels <= 8 else f"0 to {channels - 1}"
             raise UsageError(
@@ -118,17 +120,23 @@ def interfaces(model: Model, binding: Binding) -> list[Interface]:
     declared = {info.name: Port.of(info) for info in model.proto.graph.input}
     given = {name: _as_array(name, value) for name, value in (binding.input or {}).items()}
     chosen = binding.point_input
-    chosen = list(chosen or []) if not isinstance(chosen, str) else [chosen] if chosen in declared else chosen.split(",")
+    chosen = (
+        list(chosen or []) if not isinstance(chosen, str) else [chosen] if chosen in declared else chosen.split(",")
+    )
     for name in [*given, *chosen]:
         if name not in declared:
-            raise UsageError(f"The model has no input {quoted(name)}. It has {listed(p.name for p in free_inputs(model))}.")
+            raise UsageError(
+                f"The model has no input {quoted(name)}. It has {listed(p.name for p in free_inputs(model))}."
+            )
     ports = [port for port in free_inputs(model) if port.name in names]
     points = [declared[name] for name in chosen] or _point_inputs(ports, given, free_inputs(model))
     if len(points) not in (1, 3) or len(set(points)) < len(points):
         raise UsageError("--point-input takes one name, or three separated by commas.")
     for port in ports:
         if port not in points and port.name not in given:
-            raise UsageError(f"The model's input {port} has no value.\nGive it one with --input {printable(port.name)}=FILE.npy.")
+            raise UsageError(
+                f"The model's input {port} has no value.\nGive it one with --input {printable(port.name)}=FILE.npy."
+            )
     for port in points:
         if "float" not in port.dtype.name:
             raise ModelError(f"The point input {port} holds {port.dtype.name}, not floating-point coordinates.")
@@ -182,7 +190,11 @@ def _as_array(name: str, value: Any) -> Array:
 
 def _point_inputs(ports: list[Port], given: dict[str, Array], everything: list[Port]) -> list[Port]:
     unbound = [port for port in ports if port.name not in given]
-    scalars = [p for p in everything if p.name not in given and p.shape is not None and all(n == 1 or isinstance(n, str) for n in p.shape)]
+    scalars = [
+        p
+        for p in everything
+        if p.name not in given and p.shape is not None and all(n == 1 or isinstance(n, str) for n in p.shape)
+    ]
     triples = [port for port in unbound if port.shape is None or 3 in port.shape]
     if len(scalars) == 3 and not triples:
         letters = [port.name.lower().split(":")[0][-1:] for port in scalars]
@@ -233,4 +245,6 @@ def _fitted(port: Port, array: Array) -> Array:
             # One code serves a fixed batch of points.
             if list(guess) == wanted or (rank > 1 and guess[0] == 1 and list(guess[1:]) == wanted[1:]):
                 return np.broadcast_to(array.reshape(guess), wanted)
-    raise UsageError(f"The value for the input {port} has shape {list(array.shape)}.\nGive an array of the input's shape.")
+    raise UsageError(
+        f"The value for the input {port} has shape {list(array.shape)}.\nGive an array of the input's shape."
+    )

@@ -105,7 +105,7 @@ def _other_format(data: bytes) -> str | None:
     if data[8:10] == b'{"' and data[4:8] == bytes(4):
         return f"holds safetensors weights but no graph.\nExport the model with torch.onnx.export; {_EXPORT}"
     if data[4:8] in (b"TFL3", b"ORTM"):
-        return "is a TensorFlow Lite or ORT-format file, not an ONNX model.\nUse the .onnx file, or convert it with tf2onnx."
+        return "is a TensorFlow Lite or ORT-format file, not an ONNX model.\nConvert it, or use the .onnx file."
     if data.startswith(b"\x1f\x8b"):
         return "is compressed with gzip.\nUnpack it first."
     if start[:9].lower().startswith((b"<!doctype", b"<html")):
@@ -186,7 +186,9 @@ def _external_path(location: str, folder: Path | None) -> Path:
     if folder is None:
         raise ModelError(f"{subject}, which did not come with it.\nGive the model's path, or save it as one file.")
     if "\0" in location or not (path := Path(os.path.realpath(folder / location))).is_relative_to(folder.resolve()):
-        raise ModelError(f"{subject}, which is outside the model's folder.\nSave the model again with its data beside it.")
+        raise ModelError(
+            f"{subject}, which is outside the model's folder.\nSave the model again with its data beside it."
+        )
     if not os.path.isfile(path):
         raise ModelError(f"{subject}, which is missing.\nCopy that file into the model's folder.")
     return path

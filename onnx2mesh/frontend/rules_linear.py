@@ -27,7 +27,9 @@ def _product(do: Algebra, a: Value, b: Value) -> Value:
 
 
 def gemm(do: Algebra, node: Node) -> Value:
-    a, b = (_moved(x, np.transpose) if node.attribute(flag, 0) else x for x, flag in zip(node.inputs, ("transA", "transB")))
+    a, b = (
+        _moved(x, np.transpose) if node.attribute(flag, 0) else x for x, flag in zip(node.inputs, ("transA", "transB"))
+    )
     product = do.scale(_product(do, a, b), node.attribute("alpha", 1.0))
     return product if node.input(2) is None else do.add(product, do.scale(node.inputs[2], node.attribute("beta", 1.0)))
 
@@ -78,7 +80,11 @@ def conv(do: Algebra, node: Node) -> Value:
     taps = window_taps(node, x.shape[2:], kernel.shape[2:])
     batch, positions = x.shape[0], math.prod(taps.shape[:-1])
     patches = gathered(Tensor.of(x), taps, 0).moved(
-        lambda index: index.reshape(batch, groups, -1, positions, taps.shape[-1]).swapaxes(2, 3).reshape(batch, groups, positions, -1)
+        lambda index: (
+            index.reshape(batch, groups, -1, positions, taps.shape[-1])
+            .swapaxes(2, 3)
+            .reshape(batch, groups, positions, -1)
+        )
     )
     product = do.matmul(patches, kernel.reshape(groups, len(kernel) // groups, -1).swapaxes(1, 2))
     result = product.moved(lambda index: index.swapaxes(2, 3).reshape(batch, len(kernel), *taps.shape[:-1]))
@@ -97,7 +103,9 @@ def batch_normalization(do: Algebra, node: Node) -> Value:
 
 
 def scaler(do: Algebra, node: Node) -> Value:
-    return do.scale(do.subtract(node.inputs[0], np.array(node.attribute("offset", [0.0]))), node.attribute("scale", [1.0]))
+    return do.scale(
+        do.subtract(node.inputs[0], np.array(node.attribute("offset", [0.0]))), node.attribute("scale", [1.0])
+    )
 
 
 def linear_regressor(do: Algebra, node: Node) -> Value:
@@ -134,7 +142,9 @@ def _einsum_labels(equation: str, ranks: list[int]) -> tuple[list[str], str]:
     spare = "".join(letter for letter in string.ascii_letters if letter not in equation)[: max(hidden)]
     if not arrow:
         result = "..." + "".join(sorted(letter for letter in set(left) if letter.isalpha() and left.count(letter) == 1))
-    return [term.replace("...", spare[len(spare) - n :]) for term, n in zip(terms, hidden)], result.replace("...", spare)
+    return [term.replace("...", spare[len(spare) - n :]) for term, n in zip(terms, hidden)], result.replace(
+        "...", spare
+    )
 
 
 def einsum(do: Algebra, node: Node) -> Value:
@@ -164,7 +174,9 @@ def einsum(do: Algebra, node: Node) -> Value:
     x = replace(x, index=arranged(np.einsum(f"{own}->{shared}{rows}{summed}", x.index), shared, rows, summed))
     order = shared + rows + columns
     product = do.matmul(x, arranged(weights, shared, summed, columns))
-    return product.moved(lambda index: np.einsum(f"{order}->{result}", index.reshape([sizes[label] for label in order])))
+    return product.moved(
+        lambda index: np.einsum(f"{order}->{result}", index.reshape([sizes[label] for label in order]))
+    )
 
 
 RULES = {

@@ -21,22 +21,30 @@ def _default(value: float) -> float:
 
 
 def _clamp(do: Algebra, x: Value, low: Value, high: Value) -> Value:
-    if isinstance(x, Tensor) and not x.heads and not isinstance(low, Tensor) and not isinstance(high, Tensor):
-        if np.all((low > -1e37) & (low < high) & (high < 1e37)):
-            return elementwise(functools.partial(_two_sided, do), x, low, high)
+    is_fixed = (
+        not isinstance(low, Tensor)
+        and not isinstance(high, Tensor)
+        and np.all((low > -1e37) & (low < high) & (high < 1e37))
+    )
+    if is_fixed and isinstance(x, Tensor) and not x.heads:
+        return elementwise(functools.partial(_two_sided, do), x, low, high)
     return do.extreme(do.extreme(x, low, 1), high, -1)
 
 
 def _two_sided(do: Algebra, forms: Forms, low: np.ndarray, high: np.ndarray) -> Forms:
     """Both bends in one layer, not one after the other."""
     builder, rows = do.builder, np.arange(len(forms))
-    bends = builder.layer("relu", Forms.stacked([builder.add(forms, Forms.constant(-bound)) for bound in (low, high)]), 0.0)
+    bends = builder.layer(
+        "relu", Forms.stacked([builder.add(forms, Forms.constant(-bound)) for bound in (low, high)]), 0.0
+    )
     return builder.settle(builder.add(builder.add(bends[rows], -bends[rows + len(rows)]), Forms.constant(low)), "clip")
 
 
 def clip(do: Algebra, node: Node) -> Value:
     low, high = node.argument(1, "min", -np.inf), node.argument(2, "max", np.inf)
-    return _clamp(do, node.inputs[0], *(bound if isinstance(bound, Tensor) else np.asarray(bound) for bound in (low, high)))
+    return _clamp(
+        do, node.inputs[0], *(bound if isinstance(bound, Tensor) else np.asarray(bound) for bound in (low, high))
+    )
 
 
 def hard_sigmoid(do: Algebra, node: Node) -> Value:
@@ -71,7 +79,9 @@ def extreme(do: Algebra, node: Node) -> Value:
 
 def max_pool(do: Algebra, node: Node) -> Value:
     x = node.inputs[0]
-    return do.extreme_of_last_axis(gathered(x, window_taps(node, x.shape[2:], node.attribute("kernel_shape")), -np.inf), 1)
+    return do.extreme_of_last_axis(
+        gathered(x, window_taps(node, x.shape[2:], node.attribute("kernel_shape")), -np.inf), 1
+    )
 
 
 def _with_head(node: Node, x: Tensor, curve: str) -> Tensor:

@@ -50,7 +50,9 @@ def _select_forms(builder: Builder, test: Forms, above: Forms, below: Forms) -> 
     field = Field(builder.layers)
     tests, highs, lows = (_over_units(field, forms) for forms in (test, above, below))
     high, low = _ratio(highs, tests), _ratio(lows, tests)
-    if np.isfinite(high + low).all() and np.allclose([highs[:, _ONE], lows[:, _ONE]], [high, low] * tests[:, _ONE], 1e-12, 0):
+    if np.isfinite(high + low).all() and np.allclose(
+        [highs[:, _ONE], lows[:, _ONE]], [high, low] * tests[:, _ONE], 1e-12, 0
+    ):
         return builder.layer("leaky" if low.any() else "relu", test, low, high)
 
     # Otherwise the gap between the branches must be a function g of the test with g(0) = 0,
@@ -72,7 +74,8 @@ def _select_forms(builder: Builder, test: Forms, above: Forms, below: Forms) -> 
     result = builder.add(below, Forms(excess.nodes, slope[:, None], shift - at_zero))
     bends = builder.layer("leaky", Forms(excess.nodes[rows], unit_slope[:, None], unit_shift), off, on)
     place = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    rest = Forms(*(np.zeros((len(test), place.max(initial=-1) + 1), kind) for kind in (np.int32, float)), np.zeros(len(test)))
+    shape = len(test), place.max(initial=-1) + 1
+    rest = Forms(np.zeros(shape, np.int32), np.zeros(shape), np.zeros(len(test)))
     rest.nodes[rows, place], rest.factors[rows, place] = bends.nodes[:, 0], weights
     return builder.add(result, rest)
 

@@ -118,7 +118,9 @@ def aligned(*values: Value) -> tuple[Array, list[Any]]:
         if isinstance(value, Tensor):
             np.minimum(status, value.index, out=status)
     live = status >= 0
-    return status, [np.broadcast_to(value.index if isinstance(value, Tensor) else value, shape)[live] for value in values]
+    return status, [
+        np.broadcast_to(value.index if isinstance(value, Tensor) else value, shape)[live] for value in values
+    ]
 
 
 def elementwise(combine: Callable[..., Forms], *values: Value) -> Tensor:
@@ -143,10 +145,15 @@ def pooled(values: Sequence[Value]) -> list[Tensor]:
     return [replace(table, index=np.where(t.index < 0, t.index, t.index + at)) for t, at in zip(tensors, offsets)]
 
 
-def compacted(tensor: Tensor) -> Tensor:
-    """With each constant stored once: one that is expanded over a batch would fill the table."""
+def compacted(tensor: Tensor) -> Value:
+    """A plain array if only constants are left, as when a code is sliced from a packed input. Otherwise
+    with each constant stored once: one that is expanded over a batch would fill the table."""
     fixed = tensor.forms.is_constant
-    if fixed.sum() < 1024 or tensor.heads:
+    if tensor.pending or not fixed.any():
+        return tensor
+    if np.append(fixed, [False, False])[tensor.index].all():
+        return np.asarray(tensor.forms.bias[tensor.index])
+    if fixed.sum() < 1024:
         return tensor
     values, places = np.unique(tensor.forms.bias[fixed], return_inverse=True)
     new = np.cumsum(~fixed) - 1

@@ -135,7 +135,9 @@ class Walker:
 
     def _call(self, graph: onnx.GraphProto, arguments: list[Any], values: MutableMapping[str, Any]) -> list[Any]:
         self._count_node()
-        scope = ChainMap(graph_weights(graph) | {given.name: value for given, value in zip(graph.input, arguments)}, values)
+        scope = ChainMap(
+            graph_weights(graph) | {given.name: value for given, value in zip(graph.input, arguments)}, values
+        )
         self.walk(graph.node, scope)
         return [scope[output.name] for output in graph.output]
 
@@ -153,7 +155,9 @@ class Walker:
             carried = results[: len(carried)]
             scans.append(results[len(carried) :])
         stack = onnx.helper.make_node("ConcatFromSequence", [], [node.name], axis=0, new_axis=1)
-        return carried + [self._results(replace(node, proto=stack, inputs=[list(scan)]), values)[0] for scan in zip(*scans)]
+        return carried + [
+            self._results(replace(node, proto=stack, inputs=[list(scan)]), values)[0] for scan in zip(*scans)
+        ]
 
 
 def _reason(node: Node) -> str:
@@ -171,6 +175,7 @@ def _check_finite(node: Node, allow_infinite: bool) -> None:
             continue
         if _has_nan(value) or not allow_infinite:
             raise ModelError(
-                f"The weights {quoted(name)} of {node} are not finite: they hold {'NaN' if _has_nan(value) else 'infinity'}.\n"
+                f"The weights {quoted(name)} of {node} are not finite: "
+                f"they hold {'NaN' if _has_nan(value) else 'infinity'}.\n"
                 "The training may have diverged; export an earlier checkpoint."
             )

@@ -24,7 +24,9 @@ def reduced(node: Node) -> Tensor:
         axes = range(x.ndim)
     gone = sorted({range(x.ndim)[axis] for axis in axes})
     kept = [axis for axis in range(x.ndim) if axis not in gone]
-    shape = [1 if axis in gone else x.shape[axis] for axis in (range(x.ndim) if node.attribute("keepdims", 1) else kept)]
+    shape = [
+        1 if axis in gone else x.shape[axis] for axis in (range(x.ndim) if node.attribute("keepdims", 1) else kept)
+    ]
     return x.moved(lambda index: index.transpose(kept + gone).reshape(*shape, -1))
 
 
@@ -42,7 +44,11 @@ def window_taps(node: Node, sizes: Sequence[int], kernel: Sequence[int]) -> Arra
             before = total // 2 if auto_pad == "SAME_UPPER" else total - total // 2
             after = total - before
         count = (size + before + after - span) // stride + 1
-        if node.attribute("ceil_mode", 0) and (size + before + after - span) % stride and count * stride < size + before:
+        if (
+            node.attribute("ceil_mode", 0)
+            and (size + before + after - span) % stride
+            and count * stride < size + before
+        ):
             count += 1
         shape = [1] * 2 * rank
         shape[axis], shape[axis + rank] = count, kernel[axis]

@@ -14,9 +14,7 @@ struct Vec3 {
 };
 
 O2M_INLINE double dot(Vec3 a, Vec3 b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-O2M_INLINE Vec3 cross(Vec3 a, Vec3 b) {
-  return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
-}
+O2M_INLINE Vec3 cross(Vec3 a, Vec3 b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
 O2M_INLINE double norm1(Vec3 a) { return magnitude(a.x) + magnitude(a.y) + magnitude(a.z); }
 
 // normal . u + offset, positive inside the cell, and within `error` of the truth there.

@@ -48,4 +48,6 @@ def restore(path: Path, run: dict[str, Any], model: torch.nn.Module, optimizer: 
             optimizer.load_state_dict(optimizer.state_dict() | {"state": state})
             return int(about["step"])
     except (OSError, ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
-        raise Error(f"The checkpoint {quoted(path)} is damaged ({printable(error)}).\nDelete it to start again.") from None
+        raise Error(
+            f"The checkpoint {quoted(path)} is damaged ({printable(error)}).\nDelete it to start again."
+        ) from None

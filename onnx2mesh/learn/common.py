@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -42,13 +44,25 @@ def annealed(start: float, end: float, done: float, until: float) -> float | Non
     return start * (end / start) ** (done / until) if done < until else None
 
 
+@contextmanager
+def without_subnormals() -> Iterator[None]:
+    """Adam's averages for dead units decay into subnormal numbers, which are many times slower."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 def check_finite(loss: torch.Tensor) -> float:
     if not math.isfinite(value := loss.item()):
         raise Error("The training diverged.\nTry another --seed, or a smaller --depth.")
     return value
 
 
-def geometric_start(sizes: list[int], radius: float, generator: torch.Generator) -> list[tuple[torch.Tensor, torch.Tensor]]:
+def geometric_start(
+    sizes: list[int], radius: float, generator: torch.Generator
+) -> list[tuple[torch.Tensor, torch.Tensor]]:
     """Weights, as [outputs, inputs], and biases of a ReLU network near the signed distance to a sphere."""
     layers = [
         (torch.randn(outputs, inputs, generator=generator) * math.sqrt(2 / outputs), torch.zeros(outputs))

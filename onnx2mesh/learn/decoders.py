@@ -12,8 +12,8 @@ from torch import nn
 from .common import geometric_start
 from .export import Graph
 
-_ENCODER = (3, 48, 96, 192)
-_HYPERNETWORK = (192, 256, 256)
+_ENCODER = (3, 32, 64, 128)
+_HYPERNETWORK = (128, 256, 128)
 # An occupancy's logit must change fast across the surface; the decoders themselves stay near unit slope.
 _LOGIT_SCALE = -40.0
 
@@ -56,7 +56,7 @@ class Reconstructor(nn.Module):
             self.encoder, self.hypernetwork = _linears(_ENCODER), _linears((*_HYPERNETWORK, sum(map(len, start))))
         with torch.no_grad():
             weight, bias = self.hypernetwork[-1].parameters()
-            weight *= 0.05
+            weight.mul_(0.05)
             bias.copy_(torch.cat(start))
         self.norm = nn.LayerNorm(_ENCODER[-1])
 
@@ -76,14 +76,20 @@ class Reconstructor(nn.Module):
         weight, bias = self.encoder[-1].parameters()
         return (values * weight).sum(dim=-1) + bias
 
-    def forward(self, clouds: torch.Tensor, points: torch.Tensor, softness: float | None) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    def forward(
+        self, clouds: torch.Tensor, points: torch.Tensor, softness: float | None
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Distances or logits at [shapes, n, 3] points, then the codes and the decoders' weights."""
         codes = self.encode(clouds)
         parameters = _through(self.hypernetwork, self.norm(codes))
         parts = self.architecture.parts
         rows, values = parameters.reshape(len(clouds) * parts, -1), points.repeat_interleave(parts, dim=0)
         for index, (weight, bias, inputs, outputs) in enumerate(self._spans()):
-            values = torch.baddbmm(rows[:, None, bias], torch.relu(values) if index else values, rows[:, weight].reshape(-1, inputs, outputs))
+            values = torch.baddbmm(
+                rows[:, None, bias],
+                torch.relu(values) if index else values,
+                rows[:, weight].reshape(-1, inputs, outputs),
+            )
         values = values.reshape(len(clouds), parts, -1)
         if self.architecture.decoder == "global":
             return values[:, 0], codes, parameters
@@ -117,5 +123,7 @@ class Reconstructor(nn.Module):
         if self.architecture.decoder == "global":
             graph.as_distance(outputs[0])
             return "distance"
-        graph.add("Sigmoid", graph.add("Max", *(graph.add("Mul", output, np.float32(_LOGIT_SCALE)) for output in outputs)))
+        graph.add(
+            "Sigmoid", graph.add("Max", *(graph.add("Mul", output, np.float32(_LOGIT_SCALE)) for output in outputs))
+        )
         return "occupancy"

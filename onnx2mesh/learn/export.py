@@ -39,9 +39,15 @@ class Graph:
         box = self._frame.box
         # Float32 cannot resolve a small shape far from the origin, such as a georeferenced scan.
         is_far = np.abs(box.center).max() > 100 * box.size
-        self._graph.input.append(helper.make_tensor_value_info(name, TensorProto.DOUBLE if is_far else TensorProto.FLOAT, [count, 3]))
+        self._graph.input.append(
+            helper.make_tensor_value_info(name, TensorProto.DOUBLE if is_far else TensorProto.FLOAT, [count, 3])
+        )
         centered = self.add("Sub", name, box.center.astype(np.float64 if is_far else np.float32))
-        return self.add("Mul", self.add("Cast", centered, to=TensorProto.FLOAT) if is_far else centered, np.float32(1 / self._frame.scale))
+        return self.add(
+            "Mul",
+            self.add("Cast", centered, to=TensorProto.FLOAT) if is_far else centered,
+            np.float32(1 / self._frame.scale),
+        )
 
     def layers(self, value: str, layers: Any) -> str:
         """Linear layers with a ReLU between each two."""
@@ -56,7 +62,12 @@ class Graph:
         """The last node is the output."""
         self._graph.node[-1].output[0] = output_name
         self._graph.output.append(helper.make_tensor_value_info(output_name, TensorProto.FLOAT, ["n", 1]))
-        model = helper.make_model(self._graph, opset_imports=[helper.make_opsetid("", _OPSET)], ir_version=_IR_VERSION, producer_name="onnx2mesh")
+        model = helper.make_model(
+            self._graph,
+            opset_imports=[helper.make_opsetid("", _OPSET)],
+            ir_version=_IR_VERSION,
+            producer_name="onnx2mesh",
+        )
         helper.set_model_props(model, {BOUNDS_KEY: " ".join(map(repr, self._frame.box.bounds))})
         with replacing(path) as temporary:
             temporary.write_bytes(model.SerializeToString())

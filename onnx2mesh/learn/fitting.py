@@ -58,7 +58,7 @@ def fit(
     *,
     depth: int = 6,
     width: int = 60,
-    steps: int = 6000,
+    steps: int = 8000,
     seed: int = 0,
     device: str = "auto",
     progress: Progress | None = None,
@@ -103,7 +103,9 @@ def fit(
     return metrics | {"seconds": time.perf_counter() - start, "warnings": samples.warnings + metrics["warnings"]}
 
 
-def _optimize(network: _Mlp, samples: Samples, steps: int, rng: np.random.Generator, device: torch.device, tell: Progress) -> None:
+def _optimize(
+    network: _Mlp, samples: Samples, steps: int, rng: np.random.Generator, device: torch.device, tell: Progress
+) -> None:
     surface, space, distances = (tensor(array, device) for array in (samples.surface, samples.space, samples.distances))
     normals = None if samples.normals is None else tensor(samples.normals, device)
     is_signed = torch.from_numpy(samples.is_signed).to(device)
@@ -137,16 +139,24 @@ def _optimize(network: _Mlp, samples: Samples, steps: int, rng: np.random.Genera
             tell("fitting", f"{step / steps:.0%}, loss {check_finite(loss):.5f}")
 
 
-def _metrics(model: Path, target: Mesh | Cloud, teacher: Network | None, frame: Frame, rng: np.random.Generator) -> dict[str, Any]:
+def _metrics(
+    model: Path, target: Mesh | Cloud, teacher: Network | None, frame: Frame, rng: np.random.Generator
+) -> dict[str, Any]:
     try:
         mesh = extract(model, inside="negative", device="cpu")
     except NoSurfaceError:
-        raise Error(f"The network was written to {quoted(model)}, but has no surface yet.\nGive it more --steps.") from None
+        raise Error(
+            f"The network was written to {quoted(model)}, but has no surface yet.\nGive it more --steps."
+        ) from None
     threshold = 0.005 * frame.scale
     metrics = {name: mesh.report[name] for name in ("cells", "components", "watertight")}
     if isinstance(target, Cloud):
         distances = distances_to(target.points[:: 1 + len(target.points) // 100_000], mesh.vertices, mesh.faces)
-        metrics |= {"cloud_to_mesh": float(distances.mean()), "recall": float((distances <= threshold).mean()), "threshold": threshold}
+        metrics |= {
+            "cloud_to_mesh": float(distances.mean()),
+            "recall": float((distances <= threshold).mean()),
+            "threshold": threshold,
+        }
     else:
         metrics |= compare(mesh, target, threshold=threshold, samples=50_000)
     if teacher is not None and isinstance(target, Mesh):
@@ -162,4 +172,6 @@ def _distance_to_teacher(mesh: Mesh, teacher: Network, teacher_mesh: Mesh, rng: 
     points, normals = sample_points(mesh.vertices, mesh.faces, 4000, rng)
     sign, size = 1 if report["inside"] == "negative" else -1, float(np.ptp(mesh.vertices, axis=0).max())
     along = distances_along(lambda at: sign * (binder(at) - report["level"]), points, normals, size / 100, size * 1e-6)
-    return float(np.where(np.isfinite(along), along, distances_to(points, teacher_mesh.vertices, teacher_mesh.faces)).mean())
+    return float(
+        np.where(np.isfinite(along), along, distances_to(points, teacher_mesh.vertices, teacher_mesh.faces)).mean()
+    )

@@ -77,7 +77,10 @@ def read_shape(path: Path) -> Mesh | Cloud:
         known = " ".join((".onnx", *EXTENSIONS[:4], ".off", *clouds.EXTENSIONS))
         raise UsageError(f"Cannot read {quoted(path)}: the extension of a shape is one of {known}.")
     if len(np.unique(points, axis=0)) < _FEWEST_POINTS:
-        raise Error(f"{quoted(path)} has no faces and only {len(np.unique(points, axis=0))} distinct points; a cloud needs {_FEWEST_POINTS}.")
+        raise Error(
+            f"{quoted(path)} has no faces and only {len(np.unique(points, axis=0))} distinct points; "
+            f"a cloud needs {_FEWEST_POINTS}."
+        )
     return Cloud(points, normals)
 
 
@@ -92,13 +95,19 @@ def _stored_normals(path: Path, count: int) -> Array | None:
     return clouds.unit_normals(np.array(normals, float)) if normals is not None and len(normals) == count else None
 
 
-def _around(surface: Array, frame: Frame, count: int, uniform: float, spreads: list[float], rng: np.random.Generator) -> Array:
+def _around(
+    surface: Array, frame: Frame, count: int, uniform: float, spreads: list[float], rng: np.random.Generator
+) -> Array:
     far = round(count * uniform)
     near = surface[rng.integers(len(surface), size=count - far)]
-    return np.concatenate([frame.anywhere(far, rng), near + rng.choice(spreads, (len(near), 1)) * rng.standard_normal(near.shape)])
+    return np.concatenate(
+        [frame.anywhere(far, rng), near + rng.choice(spreads, (len(near), 1)) * rng.standard_normal(near.shape)]
+    )
 
 
-def sample_mesh(mesh: Mesh, frame: Frame, counts: tuple[int, int], uniform: float, spreads: list[float], rng: np.random.Generator) -> Samples:
+def sample_mesh(
+    mesh: Mesh, frame: Frame, counts: tuple[int, int], uniform: float, spreads: list[float], rng: np.random.Generator
+) -> Samples:
     """`counts` are of the points on the surface and in space; of the latter, `uniform` are spread over the box."""
     vertices, faces, warnings = frame.inward(mesh.vertices), mesh.faces, []
     if not mesh.report["watertight"]:
@@ -108,7 +117,9 @@ def sample_mesh(mesh: Mesh, frame: Frame, counts: tuple[int, int], uniform: floa
         trimesh.repair.fix_winding(repaired)
         faces = np.asarray(repaired.faces)
         if not repaired.is_watertight:
-            warnings.append("The mesh is open or not manifold. Its winding number decides the inside, which closes holes.")
+            warnings.append(
+                "The mesh is open or not manifold. Its winding number decides the inside, which closes holes."
+            )
     surface, normals = sample_points(vertices, faces, counts[0], rng)
     ahead, behind = (contains(surface + step * normals, vertices, faces) for step in (1e-4, -1e-4))
     # Faces may be turned inside out, or lie buried where parts overlap.
@@ -119,7 +130,9 @@ def sample_mesh(mesh: Mesh, frame: Frame, counts: tuple[int, int], uniform: floa
     if not len(space) or inside.mean() < 0.02:
         raise Error("The mesh encloses no volume: it is an open sheet.\nGive it a thickness first.")
     distances = distances_to(space, vertices, faces)
-    return Samples(surface, normals, space, np.where(inside, -distances, distances), np.ones(len(space), bool), warnings)
+    return Samples(
+        surface, normals, space, np.where(inside, -distances, distances), np.ones(len(space), bool), warnings
+    )
 
 
 def sample_cloud(cloud: Cloud, frame: Frame, count: int, rng: np.random.Generator) -> Samples:
@@ -143,7 +156,9 @@ def sample_cloud(cloud: Cloud, frame: Frame, count: int, rng: np.random.Generato
         sides = np.where(np.abs(np.sign(heights).sum(axis=1)) == 5, np.sign(heights[:, 0]), 0)
         distances = np.where(distances < gap, np.abs(heights[:, 0]), distances)
         keep = (sides != 0) | (distances > gap)
-    return Samples(surface, normals, space[keep], np.where(sides < 0, -distances, distances)[keep], (sides != 0)[keep], warnings)
+    return Samples(
+        surface, normals, space[keep], np.where(sides < 0, -distances, distances)[keep], (sides != 0)[keep], warnings
+    )
 
 
 def _sides_by_flooding(tree: KDTree, frame: Frame, points: Array, gap: float) -> Array:
@@ -153,7 +168,7 @@ def _sides_by_flooding(tree: KDTree, frame: Frame, points: Array, gap: float) ->
     clearance = max(gap, step)
     low = frame.inward(frame.box.low) - 2 * clearance - step
     shape = np.ceil(-2 * low / step).astype(int) + 1
-    grid = low + step * np.stack(np.indices(tuple(shape)), axis=-1)
+    grid = low + step * np.moveaxis(np.indices(tuple(shape)), 0, -1)
     labels = ndimage.label(np.isinf(tree.query(grid, distance_upper_bound=clearance, workers=-1)[0]))[0]
     found = labels[tuple(np.clip(np.rint((points - low) / step).astype(int), 0, shape - 1).T)]
     return np.where(found == 0, 0, np.where(found == labels[0, 0, 0], 1, -1))

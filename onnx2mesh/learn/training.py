@@ -16,14 +16,14 @@ from ..files import PathLike, check_destination
 from ..mesh import EXTENSIONS, read_mesh
 from ..settings import Progress
 from . import checkpoint
-from .common import annealed, check_counts, check_finite, set_learning_rate, tensor, torch_device
+from .common import annealed, check_counts, check_finite, set_learning_rate, tensor, torch_device, without_subnormals
 from .decoders import Architecture, Reconstructor
 from .export import Graph
 from .shapes import Frame, sample_mesh
 
-_DEFAULTS = {"global": {"depth": 4, "width": 48, "steps": 8000}, "local": {"depth": 3, "width": 24, "steps": 8000}}
+_DEFAULTS = {"global": {"depth": 4, "width": 40, "steps": 5000}, "local": {"depth": 3, "width": 24, "steps": 5000}}
 _SURFACE_POINTS, _SPACE_POINTS, _UNIFORM = 2048, 12_000, 0.3  # stored for each shape
-_SHAPES, _CLOUD, _QUERIES = 16, 512, 768  # in each step
+_SHAPES, _CLOUD, _QUERIES = 16, 384, 512  # in each step
 _CODE_PENALTY, _WEIGHT_PENALTY = 1e-4, 5e-5
 _CHECKPOINT_STEPS = 200
 
@@ -37,6 +37,7 @@ class _Family:
     distances: torch.Tensor
 
 
+@without_subnormals()
 def train(
     folder: PathLike,
     out: PathLike,
@@ -59,7 +60,11 @@ def train(
     if decoder not in _DEFAULTS or (decoder == "global" and parts is not None):
         raise UsageError("--decoder is global or local, and only local takes --parts.")
     chosen = {"depth": depth, "width": width, "steps": steps, "parts": parts}
-    counts = {"parts": 4 if decoder == "local" else 1} | _DEFAULTS[decoder] | {name: n for name, n in chosen.items() if n is not None}
+    counts = (
+        {"parts": 4 if decoder == "local" else 1}
+        | _DEFAULTS[decoder]
+        | {name: n for name, n in chosen.items() if n is not None}
+    )
     check_counts(seed, **counts)
     steps, where, tell = counts.pop("steps"), torch_device(device), progress or (lambda *_: None)
 
@@ -76,7 +81,7 @@ def train(
     for step in range(resumed_at, steps):
         # Seeded by the step, so that a resumed run draws the same batches.
         loss = _loss(model, family, training, np.random.default_rng([seed, step]), step / steps)
-        set_learning_rate(optimizer, 1e-3, step / steps)
+        set_learning_rate(optimizer, 1.5e-3, step / steps)
         optimizer.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
@@ -123,7 +128,9 @@ def _fingerprint(paths: list[Path]) -> str:
     return digest.hexdigest()
 
 
-def _read_family(paths: list[Path], seed: int, device: torch.device, tell: Progress) -> tuple[Frame, _Family, list[str]]:
+def _read_family(
+    paths: list[Path], seed: int, device: torch.device, tell: Progress
+) -> tuple[Frame, _Family, list[str]]:
     corners = []
     for index, path in enumerate(paths):
         tell("reading", f"{index} of {len(paths)} shapes")
@@ -134,7 +141,9 @@ def _read_family(paths: list[Path], seed: int, device: torch.device, tell: Progr
         tell("sampling", f"{index} of {len(paths)} shapes")
         rng = np.random.default_rng([seed, index, 1])
         try:
-            samples = sample_mesh(read_mesh(path), frame, (_SURFACE_POINTS, _SPACE_POINTS), _UNIFORM, [0.015, 0.04, 0.1], rng)
+            samples = sample_mesh(
+                read_mesh(path), frame, (_SURFACE_POINTS, _SPACE_POINTS), _UNIFORM, [0.015, 0.04, 0.1], rng
+            )
         except Error as error:
             raise Error(f"{quoted(path)}: {error}") from None
         cloud = np.resize(samples.surface, (_SURFACE_POINTS, 3))
@@ -144,7 +153,9 @@ def _read_family(paths: list[Path], seed: int, device: torch.device, tell: Progr
     return frame, _Family(*(torch.stack(column) for column in zip(*rows))), warnings[:5] + more
 
 
-def _loss(model: Reconstructor, family: _Family, training: np.ndarray, rng: np.random.Generator, done: float) -> torch.Tensor:
+def _loss(
+    model: Reconstructor, family: _Family, training: np.ndarray, rng: np.random.Generator, done: float
+) -> torch.Tensor:
     shapes = rng.choice(training, (_SHAPES, 1))
     # Clouds of varying size, so that the encoder copes with denser ones later.
     cloud = rng.integers(_SURFACE_POINTS, size=(_SHAPES, int(_CLOUD * 2 ** rng.uniform(-0.7, 1))))
@@ -154,7 +165,9 @@ def _loss(model: Reconstructor, family: _Family, training: np.ndarray, rng: np.r
     distances, penalty = family.distances[shapes, queries], _CODE_PENALTY * codes.square().mean()
     if model.architecture.decoder == "global":
         return (values - distances).abs().mean() + penalty
-    misfit = torch.nn.functional.binary_cross_entropy_with_logits(values + (values.clamp(-16, 16) - values).detach(), (distances <= 0).float())
+    misfit = torch.nn.functional.binary_cross_entropy_with_logits(
+        values + (values.clamp(-16, 16) - values).detach(), (distances <= 0).float()
+    )
     return misfit + penalty + _WEIGHT_PENALTY * weights.square().mean()
 
 

@@ -48,7 +48,9 @@ def edit(vertices: Array, faces: Array, report: dict[str, Any], edits: Edits) ->
 
     warnings = [text for text in report.get("warnings", []) if after.is_open or "--cap" not in text]
     if target and len(new_faces) > 1.05 * target + 2:
-        warnings.append(f"Decimation stopped at {len(new_faces):,} faces, not {target:,}, to keep the topology and borders.")
+        warnings.append(
+            f"Decimation stopped at {len(new_faces):,} faces, not {target:,}, to keep the topology and borders."
+        )
     if edits.fill_holes and after.is_open:
         warnings.append("Some holes could not be filled. Where the box cuts the solid, --cap closes it exactly.")
     rng = np.random.default_rng(0)
@@ -71,7 +73,9 @@ def _without_small_components(vertices: Array, faces: Array, fraction: float) ->
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    links = coo_array((np.ones(2 * len(faces), bool), (faces[:, :2].ravel(), faces[:, 1:].ravel())), (len(vertices),) * 2)
+    links = coo_array(
+        (np.ones(2 * len(faces), bool), (faces[:, :2].ravel(), faces[:, 1:].ravel())), (len(vertices),) * 2
+    )
     labels = connected_components(links, directed=False)[1][faces[:, 0]]
     areas = np.bincount(labels, np.linalg.norm(area_vectors(vertices, faces), axis=1))
     used, kept = np.unique(faces[areas[labels] >= fraction * areas.max()], return_inverse=True)

@@ -35,7 +35,9 @@ Chunks = list[Callable[[], bytes]]
 def check_mesh_destination(destination: PathLike, polygons: bool) -> Path:
     path = check_destination(destination, EXTENSIONS)
     if polygons and path.suffix.lower() not in _WITH_POLYGONS:
-        raise UsageError(f"{quoted(path)} can hold only triangles.\nDrop --polygons, or use one of {' '.join(_WITH_POLYGONS)}.")
+        raise UsageError(
+            f"{quoted(path)} can hold only triangles.\nDrop --polygons, or use one of {' '.join(_WITH_POLYGONS)}."
+        )
     return path
 
 
@@ -51,7 +53,9 @@ def write_mesh(destination: PathLike, vertices: Array, faces: Array, polygons: P
         elif extension == ".stl":
             _write_chunks(path, _stl(vertices, faces))
         else:
-            _write_chunks(path, (_obj if extension == ".obj" else _ply)(vertices, polygons or Polygons.of_triangles(faces)))
+            _write_chunks(
+                path, (_obj if extension == ".obj" else _ply)(vertices, polygons or Polygons.of_triangles(faces))
+            )
 
 
 def _write_chunks(path: Path, chunks: Chunks) -> None:
@@ -104,7 +108,9 @@ def _write_with_meshio(path: Path, vertices: Array, faces: Array, polygons: Poly
     cells = [("triangle", faces)]
     if polygons is not None:
         sizes = np.diff(polygons.starts)
-        blocks = [polygons.corners[polygons.starts[:-1][sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
+        blocks = [
+            polygons.corners[polygons.starts[:-1][sizes == size, None] + np.arange(size)] for size in np.unique(sizes)
+        ]
         cells = [({3: "triangle", 4: "quad"}.get(block.shape[1], "polygon"), block) for block in blocks]
     with contextlib.redirect_stderr(io.StringIO()):  # its writers chat about their formats
         meshio.write(path, meshio.Mesh(vertices, cells), _MESHIO[path.suffix])
@@ -119,7 +125,9 @@ def read_geometry(source: PathLike) -> tuple[Array, Array]:
     try:
         if not path.stat().st_size:
             raise Error(f"{quoted(path)} is empty.")
-        vertices, faces = (_read_with_meshio if extension in _MESHIO and extension != ".off" else _read_with_trimesh)(path)
+        vertices, faces = (_read_with_meshio if extension in _MESHIO and extension != ".off" else _read_with_trimesh)(
+            path
+        )
     except OSError as error:
         raise Error(f"Cannot read {quoted(path)}: {error.strerror or printable(error)}.") from None
     except (Error, MemoryError):
@@ -142,9 +150,10 @@ def _read_with_trimesh(path: Path) -> tuple[Any, Any]:
         data = decoded(data).encode()
     # From memory and without materials, so that the file cannot make us open others.
     scene = trimesh.load_scene(io.BytesIO(data), kind, process=False, skip_materials=True)
-    meshes = [part for part in scene.dump() if isinstance(part, trimesh.Trimesh) and len(part.faces)]
+    parts: list[Any] = scene.dump()
+    meshes = [part for part in parts if isinstance(part, trimesh.Trimesh) and len(part.faces)]
     if not meshes:
-        return np.concatenate([np.empty((0, 3)), *(part.vertices for part in scene.dump())]), []
+        return np.concatenate([np.empty((0, 3)), *(part.vertices for part in parts)]), []
     offsets = np.cumsum([0, *(len(part.vertices) for part in meshes)])
     faces = np.concatenate([part.faces + offset for part, offset in zip(meshes, offsets)])
     return np.concatenate([part.vertices for part in meshes]), faces

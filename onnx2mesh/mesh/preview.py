@@ -31,7 +31,9 @@ def render(vertices: Array, faces: Array, size: int = _SIZE) -> Image.Image:
 
     pixels = size * _OVERSAMPLING
     ticks = (np.arange(pixels) + 0.5) / pixels * 2 - 1
-    origins = np.stack([*np.meshgrid(ticks, -ticks), np.full((pixels, pixels), seen[:, 2].max() + 1)], axis=-1).reshape(-1, 3)
+    origins = np.stack([*np.meshgrid(ticks, -ticks), np.full((pixels, pixels), seen[:, 2].max() + 1)], axis=-1).reshape(
+        -1, 3
+    )
     # The ray test ignores triangles whose area is small in absolute terms.
     seen, origins = seen * 1e5, origins * 1e5
     tree, triangles = igl.AABB(), faces.astype(np.int64)
@@ -41,7 +43,10 @@ def render(vertices: Array, faces: Array, size: int = _SIZE) -> Image.Image:
     normals = _unit(area_vectors(seen, faces[hit[hit >= 0]]))
     is_back = normals[:, 2:] < 0
     normals = np.where(is_back, -normals, normals)
-    key, fill, glint = (np.maximum(normals @ _unit(np.array(light)), 0)[:, None] for light in ([-0.5, 0.7, 0.6], [0.8, -0.1, 0.5], [-0.27, 0.38, 0.88]))
+    key, fill, glint = (
+        np.maximum(normals @ _unit(np.array(light)), 0)[:, None]
+        for light in ([-0.5, 0.7, 0.6], [0.8, -0.1, 0.5], [-0.27, 0.38, 0.88])
+    )
     colors = np.ones((len(hit), 3))
     colors[hit >= 0] = np.where(is_back, _BACK, _SURFACE) * (0.28 + 0.72 * key + 0.2 * fill) + 0.22 * glint**40
     image = Image.fromarray((np.clip(colors, 0, 1) * 255).astype(np.uint8).reshape(pixels, pixels, 3))

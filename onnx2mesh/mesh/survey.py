@@ -30,7 +30,12 @@ class Survey:
 def survey(vertices: Array, faces: Array, box: Box | None, threads: int | None = None) -> Survey:
     """Without a box, every rim is a hole."""
     walls = box or bounding_box(vertices, 0.1)
-    found = native.survey(runner(threads or usable_cores()), np.ascontiguousarray(vertices), np.ascontiguousarray(faces, np.int32), walls.bounds)
+    found = native.survey(
+        runner(threads or usable_cores()),
+        np.ascontiguousarray(vertices),
+        np.ascontiguousarray(faces, np.int32),
+        walls.bounds,
+    )
     faults = [f"{count} {text}" for name, text in _FAULTS.items() if (count := getattr(found, name))]
     watertight = not (found.rim_edges or found.repeated_edges or found.pinched_vertices)
     facts = {

@@ -13,16 +13,16 @@ _DIFFERENCE = 1e-3
 
 def sphere_tracing(field: Function, rng: np.random.Generator) -> Array:
     """Steps by the field's own estimate of the distance, and a little further so as to cross."""
-    return _walk(field, rng, steps=16, rate=None)
+    return walk(field, rng, rng.random((_WALKERS, 3)), steps=16)
 
 
 def gradient_descent(field: Function, rng: np.random.Generator) -> Array:
     """Steps by a falling learning rate, so it needs no distance field."""
-    return _walk(field, rng, steps=48, rate=0.08)
+    return walk(field, rng, rng.random((_WALKERS, 3)), steps=48, rate=0.08)
 
 
-def _walk(field: Function, rng: np.random.Generator, steps: int, rate: float | None) -> Array:
-    points = rng.random((_WALKERS, 3))
+def walk(field: Function, rng: np.random.Generator, points: Array, steps: int, rate: float | None = None) -> Array:
+    """The steps that cross the surface. Without a rate, they are those of sphere tracing."""
     values, segments = field(points), []
     for step in range(steps):
         gradients = (field(points[:, None] + _DIFFERENCE * np.eye(3)) - values[:, None]).astype(float) / _DIFFERENCE
@@ -37,4 +37,6 @@ def _walk(field: Function, rng: np.random.Generator, steps: int, rate: float | N
         pairs = np.stack([points, moved], axis=1)[crossed]
         segments.append(np.where(values[crossed, None, None] > 0, pairs[:, ::-1], pairs))
         points, values = moved[~crossed], reached[~crossed]
+        if not len(points):
+            break
     return bisect(field, np.concatenate(segments), 6)

@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
+from .descent import walk
 from .lines import Function, bisect, descend, is_valley
 
 _GRID = 24
@@ -28,29 +29,39 @@ _ARMS = np.array([[1, 0, 2], [3, 0, 4], [5, 0, 6]])
 
 def dichotomy(field: Function, rng: np.random.Generator) -> tuple[Array, Array]:
     """Segments on the grid's edges, which sample the surface evenly, and segments across thin parts."""
-    edges, line_points, line_values = scan_grid(field, _GRID)
+    edges, line_points, line_values, pits = scan_grid(field, _GRID)
     floors = descend(field, line_points, line_values)
-    search = _StarSearch(field, rng, floors.crossings)
+    islands = [walk(field, rng, pits, steps=6)] if len(pits) else []
+    search = _StarSearch(field, rng, np.concatenate([*islands, floors.crossings]))
     starts = np.concatenate([edges.mean(axis=1), floors.points])
     if len(starts):
         search.run(np.resize(rng.permutation(starts), (_FIRST_STARS, 3)))
     return bisect(field, edges, 2), bisect(field, search.crossings(), 2)
 
 
-def scan_grid(field: Function, size: int) -> tuple[Array, Array, Array]:
-    """The edges that cross the surface, from inside to outside; and the valleys' points and values."""
+def scan_grid(field: Function, size: int) -> tuple[Array, Array, Array, Array]:
+    """The edges that cross the surface, from inside to outside; the valleys' points and values; and
+    the pits, points nearer to the level than all their neighbours, which a small island would make."""
     # Off round numbers, where hand-made models have their creases, but on the walls at both ends.
     ticks = [np.r_[0, (np.arange(1, size - 1) + shift) / (size - 1), 1] for shift in (0.0731, -0.0457, 0.0213)]
     points = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, 3)
-    values = field(points).reshape(size, size, size)
+    values: Array = field(points).reshape(size, size, size)
     index = np.arange(size**3).reshape(values.shape)
-    edges, lines = [], []
+    edges, lines, is_pit = [], [], np.ones(values.shape, bool)
     for axis, step in enumerate((size**2, size, 1)):
         value, at = np.moveaxis(values, axis, 0), np.moveaxis(index, axis, 0)
         edges.append(at[:-1][(value[:-1] > 0) != (value[1:] > 0)][:, None] + step * np.arange(2))
+        rise = np.diff(value, axis=0)
+        np.moveaxis(is_pit, axis, 0)[:-1] &= rise * value[:-1] > 0
+        np.moveaxis(is_pit, axis, 0)[1:] &= rise * value[1:] < 0
         lines.append(at[:-2][is_valley(value[:-2], value[1:-1], value[2:])][:, None] + step * np.arange(3))
     edge, line, values = np.concatenate(edges), np.concatenate(lines), values.ravel()
-    return points[np.where(values[edge[:, :1]] > 0, edge[:, ::-1], edge)], points[line], values[line]
+    return (
+        points[np.where(values[edge[:, :1]] > 0, edge[:, ::-1], edge)],
+        points[line],
+        values[line],
+        points[is_pit.ravel()],
+    )
 
 
 def _best_in_each_cell(points: Array, scores: Array, cells: int) -> Array:
@@ -87,7 +98,9 @@ class _StarSearch:
 
     def crossings(self) -> Array:
         found = np.concatenate(self._crossings)
-        return found[_best_in_each_cell(found.mean(axis=1), np.concatenate(self._crossing_scores), 100)[:_MOST_THIN_SEEDS]]
+        return found[
+            _best_in_each_cell(found.mean(axis=1), np.concatenate(self._crossing_scores), 100)[:_MOST_THIN_SEEDS]
+        ]
 
     def _probe(self, around: Array) -> tuple[Array, Array]:
         points = np.clip((around + _SPREAD * self._rng.standard_normal(around.shape))[:, None] + _STAR, 0, 1)

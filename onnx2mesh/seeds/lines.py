@@ -51,7 +51,10 @@ def descend(field: Function, points: Array, values: Array, steps: int = 2) -> Fl
         reached = side[rows] * field(trial)
         better = reached < height
         replaced = np.where(better, 2 - end, end)
-        points[rows, replaced], heights[rows, replaced] = np.where(better[:, None], middle, trial), np.maximum(reached, height)
+        points[rows, replaced], heights[rows, replaced] = (
+            np.where(better[:, None], middle, trial),
+            np.maximum(reached, height),
+        )
         points[rows[better], 1], heights[rows[better], 1] = trial[better], reached[better]
     crosses = heights[:, 1] <= 0
     crossings = np.where(side[crosses, None, None] > 0, points[crosses, 1::-1], points[crosses, :2])

@@ -33,7 +33,9 @@ class Sampler:
         self._run = self._on_gpu or in_onnxruntime(model, optimize=True)
         # Threads take whole batches, small enough for the cache: that scales better than splitting each
         # product, and the values do not depend on the number of threads.
-        self._batch = 2**16 if self._on_gpu else int(np.clip(2**16 // max(layer.width for layer in field.layers), 128, 2048))
+        self._batch = (
+            2**16 if self._on_gpu else int(np.clip(2**16 // max(layer.width for layer in field.layers), 128, 2048))
+        )
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads)
 
@@ -86,7 +88,9 @@ def _as_model(field: Field, box: Box) -> onnx.ModelProto:
         for value in inputs:
             if not isinstance(value, str):
                 with np.errstate(over="ignore"):
-                    graph.initializer.append(numpy_helper.from_array(value.astype(np.float32), f"w{len(graph.initializer)}"))
+                    graph.initializer.append(
+                        numpy_helper.from_array(value.astype(np.float32), f"w{len(graph.initializer)}")
+                    )
             names.append(value if isinstance(value, str) else graph.initializer[-1].name)
         graph.node.append(helper.make_node(operator, names, [output or f"t{len(graph.node)}"], **attributes))  # type: ignore[arg-type]
         return graph.node[-1].output[0]
@@ -103,7 +107,12 @@ def _as_model(field: Field, box: Box) -> onnx.ModelProto:
         names = [f"layer{source}" for source in feeding]
         z = add("Gemm", names[0] if len(names) == 1 else add("Concat", *names, axis=1), weights, bias)
         if (layer.on != 1).any():
-            add("Add", add("Mul", z, layer.off), add("Mul", add("Relu", z), layer.on - layer.off), output=f"layer{number}")
+            add(
+                "Add",
+                add("Mul", z, layer.off),
+                add("Mul", add("Relu", z), layer.on - layer.off),
+                output=f"layer{number}",
+            )
         elif layer.off.any() and layer.units:
             add("PRelu", z, layer.off, output=f"layer{number}")
         else:

@@ -41,6 +41,11 @@ def _block(name: str, text: str, style: str = "") -> str:
     return f'<pre id="{name}" style="{look}">{html.escape(text)}</pre>'
 
 
+def _set(control: Any, value: object) -> None:
+    """viser's annotations hide this setter from mypy."""
+    control.value = value
+
+
 class Page:
     def __init__(self, client: viser.ClientHandle, upload_limit: int, turn: threading.Lock) -> None:
         self._client, self._upload_limit, self._turn = client, upload_limit, turn
@@ -111,7 +116,10 @@ class Page:
                 except _Cancelled:
                     self._say("Cancelled.")
                 except Exception as error:
-                    self._say(str(error) if isinstance(error, Error) else f"Unexpected {printable(repr(error))}", is_error=True)
+                    self._say(
+                        str(error) if isinstance(error, Error) else f"Unexpected {printable(repr(error))}",
+                        is_error=True,
+                    )
                 finally:
                     self._enable(idle=True)
 
@@ -133,16 +141,21 @@ class Page:
         if not about["meshable"]:
             raise Error(about["problem"])
         self._network, self._name = network, re.sub(r"[^\w-]+", "_", Path(name).stem)[:80] or "mesh"
-        lines = [about["ir"], *about["structures"], f"{about['units']:,} units, about {about['estimated_cells']:,} cells"]
+        lines = [
+            about["ir"],
+            *about["structures"],
+            f"{about['units']:,} units, about {about['estimated_cells']:,} cells",
+        ]
         self._layers.content = _block("layers", "\n".join(lines), "max-height:150px;overflow:auto")
-        self._level.value = about["level"]
-        self._low.value, self._high.value = tuple(about["bounds"][:3]), tuple(about["bounds"][3:])
+        _set(self._level, about["level"])
+        _set(self._low, tuple(about["bounds"][:3]))
+        _set(self._high, tuple(about["bounds"][3:]))
         self._say(f"{printable(name)} is ready to mesh.")
 
     def _progress(self, stage: str, detail: str) -> None:
         if self._cancelled.is_set():
             raise _Cancelled
-        self._bar.value = 100 * (_STAGES.index(stage) + 0.5) / len(_STAGES) if stage in _STAGES else 0
+        _set(self._bar, 100 * (_STAGES.index(stage) + 0.5) / len(_STAGES) if stage in _STAGES else 0)
         self._say(f"{stage} {detail}")
 
     def _mesh(self) -> None:
@@ -162,7 +175,8 @@ class Page:
             )
         finally:
             self._turn.release()
-        self._percent.value = self._shown_percent = 100.0
+        self._shown_percent = 100.0
+        _set(self._percent, 100.0)
         self._show(self._exact)
 
     def _decimate(self) -> None:
@@ -179,7 +193,8 @@ class Page:
         kind = "exact" if report["exact"] else f"simplified, moved {report['edit_error']['max']:.2g} at most"
         lines = [
             f"{report['faces']:,} triangles from {report['cells']:,} cells ({kind})",
-            f"{report['components']} component(s), {'watertight' if report['watertight'] else 'open'}, area {report['area']:.5g}",
+            f"{report['components']} component(s), "
+            f"{'watertight' if report['watertight'] else 'open'}, area {report['area']:.5g}",
             *report["warnings"],
         ]
         if len(mesh.faces) > MOST_FACES:

@@ -52,7 +52,9 @@ def _free_port(host: str, port: int) -> int:
         with socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
             return int(probe.getsockname()[1])
     except OSError as error:
-        raise Error(f"Cannot listen on {quoted(host)}, port {port}: {error.strerror}.\nChoose another --port or --host.") from None
+        raise Error(
+            f"Cannot listen on {quoted(host)}, port {port}: {error.strerror}.\nChoose another --port or --host."
+        ) from None
 
 
 def _limit_uploads(client: viser.ClientHandle, limit: int, refuse: Callable[[], None]) -> None:

@@ -33,9 +33,20 @@ class View:
             return
         box = bounding_box(mesh.vertices)
         vertices = ((mesh.vertices - box.center) * (1.8 / box.size)).astype(np.float32)
-        self._surface = self._scene.add_mesh_simple("/surface", vertices, mesh.faces, color=(120, 165, 225), flat_shading=True, side="double", cast_shadow=False, receive_shadow=False)
+        self._surface = self._scene.add_mesh_simple(
+            "/surface",
+            vertices,
+            mesh.faces,
+            color=(120, 165, 225),
+            flat_shading=True,
+            side="double",
+            cast_shadow=False,
+            receive_shadow=False,
+        )
         if len(edges := cell_edges(mesh)) <= _MOST_EDGES:
-            self._edges = self._scene.add_line_segments("/edges", vertices[edges], (25, 45, 85), thickness=0.7, thickness_units="screen", visible=with_edges)
+            self._edges = self._scene.add_line_segments(
+                "/edges", vertices[edges], (25, 45, 85), thickness=0.7, thickness_units="screen", visible=with_edges
+            )
 
     def show_edges(self, visible: bool) -> None:
         if self._edges is not None:

@@ -13,7 +13,12 @@ HERE = Path(__file__).parent
 PACKAGE = Path(onnx2mesh.__file__).parent
 FLAGS = ["-std=c++17", "-O2", "-fPIC", "-Wall", "-Wextra", "-Werror", "-ffp-contract=off", f"-I{HERE}", f"-I{PACKAGE}"]
 # Makes every load and store call a function of ours.
-CHECK_MEMORY = ["-fsanitize=kernel-address", "--param=asan-instrumentation-with-call-threshold=0", "--param=asan-stack=0", "--param=asan-globals=0"]
+CHECK_MEMORY = [
+    "-fsanitize=kernel-address",
+    "--param=asan-instrumentation-with-call-threshold=0",
+    "--param=asan-stack=0",
+    "--param=asan-globals=0",
+]
 SHARED_BYTES = 48 * 1024
 
 

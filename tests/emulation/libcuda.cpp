@@ -45,7 +45,9 @@ CUresult cuDeviceGetCount(int* count) { return give(count, 1); }
 CUresult cuDeviceGet(CUdevice* device, int ordinal) { return ordinal ? CUDA_ERROR_INVALID_DEVICE : give(device, 0); }
 
 CUresult cuGetErrorString(CUresult error, const char** text) {
-  return give(text, error == CUDA_ERROR_OUT_OF_MEMORY ? "out of memory" : error == CUDA_ERROR_NO_DEVICE ? "no CUDA-capable device is detected" : "refused by the emulated GPU");
+  return give(text, error == CUDA_ERROR_OUT_OF_MEMORY ? "out of memory"
+                    : error == CUDA_ERROR_NO_DEVICE   ? "no CUDA-capable device is detected"
+                                                      : "refused by the emulated GPU");
 }
 
 CUresult cuDeviceGetName(char* name, int length, CUdevice) {
@@ -63,7 +65,9 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice
 CUresult cuDevicePrimaryCtxRetain(CUcontext* context, CUdevice) { return give(context, kContext); }
 CUresult cuDevicePrimaryCtxRelease(CUdevice) { return CUDA_SUCCESS; }
 CUresult cuCtxGetDevice(CUdevice* device) { return context_depth ? give(device, 0) : CUDA_ERROR_INVALID_CONTEXT; }
-CUresult cuCtxPushCurrent(CUcontext context) { return context == kContext ? give(&context_depth, context_depth + 1) : CUDA_ERROR_INVALID_CONTEXT; }
+CUresult cuCtxPushCurrent(CUcontext context) {
+  return context == kContext ? give(&context_depth, context_depth + 1) : CUDA_ERROR_INVALID_CONTEXT;
+}
 
 CUresult cuCtxPopCurrent(CUcontext* context) {
   if (!context_depth) return CUDA_ERROR_INVALID_CONTEXT;
@@ -84,7 +88,8 @@ CUresult cuModuleUnload(CUmodule module) {
 }
 
 CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* name) {
-  const bool is_compiled = reinterpret_cast<std::string*>(module)->find(std::string(".text.") + name + '\0') != std::string::npos;
+  const bool is_compiled =
+      reinterpret_cast<std::string*>(module)->find(std::string(".text.") + name + '\0') != std::string::npos;
   return is_compiled && find_kernel(name) ? give(function, find_kernel(name)) : CUDA_ERROR_NOT_FOUND;
 }
 
@@ -101,7 +106,9 @@ CUresult cuMemAlloc(CUdeviceptr* pointer, std::size_t size) {
   return memory ? give(pointer, memory) : CUDA_ERROR_OUT_OF_MEMORY;
 }
 
-CUresult cuMemFree(CUdeviceptr pointer) { return release(host_view(pointer)) ? CUDA_SUCCESS : CUDA_ERROR_INVALID_VALUE; }
+CUresult cuMemFree(CUdeviceptr pointer) {
+  return release(host_view(pointer)) ? CUDA_SUCCESS : CUDA_ERROR_INVALID_VALUE;
+}
 
 CUresult cuMemcpyHtoD(CUdeviceptr to, const void* from, std::size_t size) {
   return on_memory(to, size, [&] { std::memcpy(host_view(to), from, size); });
@@ -119,10 +126,12 @@ CUresult cuMemsetD8(CUdeviceptr to, unsigned char value, std::size_t size) {
   return on_memory(to, size, [&] { std::memset(host_view(to), value, size); });
 }
 
-CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, unsigned grid_z, unsigned block_x, unsigned block_y,
-                        unsigned block_z, unsigned shared_bytes, CUstream, void** parameters, void** extra) {
+CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, unsigned grid_z, unsigned block_x,
+                        unsigned block_y, unsigned block_z, unsigned shared_bytes, CUstream, void** parameters,
+                        void** extra) {
   if (!context_depth) return CUDA_ERROR_INVALID_CONTEXT;
-  if (grid_y * grid_z * block_y * block_z != 1 || parameters || extra[0] != CU_LAUNCH_PARAM_BUFFER_POINTER || extra[2] != CU_LAUNCH_PARAM_BUFFER_SIZE)
+  if (grid_y * grid_z * block_y * block_z != 1 || parameters || extra[0] != CU_LAUNCH_PARAM_BUFFER_POINTER ||
+      extra[2] != CU_LAUNCH_PARAM_BUFFER_SIZE)
     return CUDA_ERROR_NOT_SUPPORTED;
   const auto* kernel = reinterpret_cast<const Kernel*>(function);
   const std::function<void()> thread = kernel->bind(static_cast<char*>(extra[1]), *static_cast<std::size_t*>(extra[3]));

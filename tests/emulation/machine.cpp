@@ -18,7 +18,8 @@ namespace {
 // Each allocation sits alone in the middle of a vast slot, so a stray index lands in no other.
 constexpr int kSlotBits = 32, kSlots = 256;
 constexpr std::size_t kLead = std::size_t(1) << (kSlotBits - 1);
-char* const arena = static_cast<char*>(mmap(nullptr, std::size_t(kSlots) << kSlotBits, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
+char* const arena = static_cast<char*>(
+    mmap(nullptr, std::size_t(kSlots) << kSlotBits, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
 std::size_t sizes[kSlots];
 int next_slot = 0;
 
@@ -64,7 +65,8 @@ const Range image = [] {
   dl_iterate_phdr(
       [](dl_phdr_info* info, std::size_t, void* data) {
         Range range = {info->dlpi_addr, 0};
-        for (int at = 0; at < info->dlpi_phnum; ++at) range.end = std::max(range.end, range.begin + info->dlpi_phdr[at].p_vaddr + info->dlpi_phdr[at].p_memsz);
+        for (int at = 0; at < info->dlpi_phnum; ++at)
+          range.end = std::max(range.end, range.begin + info->dlpi_phdr[at].p_vaddr + info->dlpi_phdr[at].p_memsz);
         if (!range.holds(fibers)) return 0;
         *static_cast<Range*>(data) = range;
         return 1;
@@ -136,7 +138,9 @@ void check(const void* at, std::size_t size) {
   if (!current || is_allocated(at, size)) return;
   // Shared memory has as much again on each side, which no kernel may touch.
   const std::size_t offset = static_cast<const char*>(at) - shared_memory();
-  if (offset + kMostSharedBytes < 3 * kMostSharedBytes ? offset < shared_size && offset + size <= shared_size : image.holds(at)) return;
+  if (offset + kMostSharedBytes < 3 * kMostSharedBytes ? offset < shared_size && offset + size <= shared_size
+                                                       : image.holds(at))
+    return;
   fail("illegal address");
 }
 
@@ -195,7 +199,8 @@ bool is_allocated(const void* memory, std::size_t size) {
 }
 
 std::string launch(const std::function<void()>& thread, unsigned blocks, unsigned threads, std::size_t shared_bytes) {
-  if (!blocks || !threads || threads % 32 || threads > kMostThreads || shared_bytes > kMostSharedBytes) return "invalid launch configuration";
+  if (!blocks || !threads || threads % 32 || threads > kMostThreads || shared_bytes > kMostSharedBytes)
+    return "invalid launch configuration";
   body = &thread;
   shared_size = shared_bytes;
   fault.clear();
@@ -216,7 +221,7 @@ std::string launch(const std::function<void()>& thread, unsigned blocks, unsigne
 }  // namespace emulation
 
 // The kernels are compiled with -fsanitize=kernel-address, which calls these before each access.
-#define CHECKED_ACCESS(size)                                                         \
+#define CHECKED_ACCESS(size)                                                            \
   extern "C" void __asan_load##size##_noabort(void* at) { emulation::check(at, size); } \
   extern "C" void __asan_store##size##_noabort(void* at) { emulation::check(at, size); }
 CHECKED_ACCESS(1)

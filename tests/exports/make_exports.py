@@ -67,8 +67,22 @@ def from_torch():
     for kind in (DeepSdf, Occupancy, Spelled):
         model, name = kind().eval(), f"torch_{kind.__name__.lower()}"
         names = {"input_names": ["points", "code"], "output_names": ["field"]}
-        torch.onnx.export(model, (points, code), HERE / f"{name}_dynamo.onnx", dynamic_shapes=({0: "n"}, None), external_data=False, **names)
-        torch.onnx.export(model, (points, code), HERE / f"{name}_script.onnx", dynamo=False, dynamic_axes={"points": {0: "n"}}, **names)
+        torch.onnx.export(
+            model,
+            (points, code),
+            HERE / f"{name}_dynamo.onnx",
+            dynamic_shapes=({0: "n"}, None),
+            external_data=False,
+            **names,
+        )
+        torch.onnx.export(
+            model,
+            (points, code),
+            HERE / f"{name}_script.onnx",
+            dynamo=False,
+            dynamic_axes={"points": {0: "n"}},
+            **names,
+        )
         for exporter in ("dynamo", "script"):
             finish(f"{name}_{exporter}", model(points, code).detach(), code=code.numpy())
 
@@ -83,11 +97,15 @@ def from_keras():
     points = keras.Input((3,))
     hidden = layers.LeakyReLU(0.1)(layers.BatchNormalization()(layers.Dense(8, bias_initializer="normal")(points)))
     hidden = layers.Add()([hidden, layers.Dense(8, activation="relu6")(hidden)])
-    hidden = layers.MaxPooling1D(2)(layers.Conv1D(3, 2, padding="same", activation="hard_sigmoid")(layers.Reshape((4, 2))(hidden)))
+    hidden = layers.MaxPooling1D(2)(
+        layers.Conv1D(3, 2, padding="same", activation="hard_sigmoid")(layers.Reshape((4, 2))(hidden))
+    )
     hidden = layers.PReLU(keras.initializers.Constant(0.3))(layers.Concatenate()([layers.Flatten()(hidden), points]))
     model = keras.Model(points, layers.Maximum()([layers.Dense(1, activation="sigmoid")(hidden) for _ in range(2)]))
     signature = [tf.TensorSpec([None, 3], tf.float32, name="points")]
-    tf2onnx.convert.from_function(tf.function(lambda points: model(points)), signature, opset=17, output_path=str(HERE / "keras.onnx"))
+    tf2onnx.convert.from_function(
+        tf.function(lambda points: model(points)), signature, opset=17, output_path=str(HERE / "keras.onnx")
+    )
     finish("keras", model(POINTS))
 
 

@@ -1,0 +1,89 @@
+"""Time, memory and error of one meshing run, in a process of its own."""
+
+from __future__ import annotations
+
+import multiprocessing
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import baselines
+import numpy as np
+import psutil
+
+import onnx2mesh
+from onnx2mesh.mesh.sampling import sample_points
+
+
+@dataclass(frozen=True)
+class Result:
+    seconds: float
+    megabytes: float  # the peak, above what the process held after its imports
+    distance: float
+    faces: int
+    report: dict[str, Any]
+
+
+def mean_distance(path: str, vertices: np.ndarray, faces: np.ndarray) -> float:
+    """From points on the mesh to the true surface, as |F| / |grad F| in float64."""
+    points = sample_points(vertices, faces[:: 1 + len(faces) // 2_000_000], 4000, np.random.default_rng(0))[0]
+    values = onnx2mesh.load(path)(points[:, None] + 1e-6 * np.eye(4, 3))
+    return float(np.mean(np.abs(values[:, 3]) * 1e-6 / np.linalg.norm(values[:, :3] - values[:, 3:], axis=1)))
+
+
+def _measure(work: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The middle time of three runs, or of one if it takes over 3 s; and the first run's peak memory."""
+    process, done, times = psutil.Process(), threading.Event(), []
+    base = peak = process.memory_info().rss
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.005):
+            peak = max(peak, process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    while len(times) < (1 if times and times[0] > 3 else 3):
+        start, result = time.perf_counter(), None
+        result = work()
+        times.append(time.perf_counter() - start)
+        done.set()
+    return result, float(np.median(times)), (peak - base) / 1e6
+
+
+def _exact(path: str, options: dict[str, Any]) -> Result:
+    extract = onnx2mesh.extract
+    mesh, seconds, megabytes = _measure(lambda: extract(path, device="cpu", **options))
+    return Result(seconds, megabytes, mean_distance(path, mesh.vertices, mesh.faces), len(mesh.faces), mesh.report)
+
+
+def _on_grid(path: str, method: str, resolution: int) -> Result:
+    grid = baselines.Grid(path)
+    grid.tune()
+    start = time.perf_counter()
+    grid.sample(resolution, slices=2 * baselines.CORES)
+    if (time.perf_counter() - start) * resolution / (2 * baselines.CORES) > 200:
+        # Every slice costs the same, so a sixteenth is timed; scikit-image's share is left out.
+        _, seconds, _ = _measure(lambda: grid.sample(resolution, slices=resolution // 16))
+        return Result(16 * seconds, np.nan, np.nan, 0, {"scaled": True})
+    (vertices, faces), seconds, megabytes = _measure(lambda: getattr(baselines, method)(grid, resolution))
+    return Result(seconds, megabytes, mean_distance(path, vertices, faces), len(faces), {"batch": grid.batch})
+
+
+def _apart(function: Callable[..., Result], *arguments: Any) -> Result:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def exact(path: str, **options: Any) -> Result:
+    return _apart(_exact, path, options)
+
+
+def on_grid(path: str, resolution: int = 256, method: str = "marching_cubes") -> Result:
+    return _apart(_on_grid, path, method, resolution)
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

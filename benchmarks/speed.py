@@ -1,0 +1,107 @@
+"""Runs `extract` beside marching cubes on the same cores, and prints a Markdown table.
+
+Models take [n, 3] points and have their surface at level 0 in the box from -1 to 1.
+"""
+
+from __future__ import annotations
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from measuring import exact, on_grid, print_row
+
+COLUMNS = (
+    "model",
+    "cells",
+    "extract",
+    "grid",
+    "faster by",
+    "µs a cell",
+    "MB",
+    "grid MB",
+    "distance",
+    "grid distance",
+    "seeding",
+)
+
+
+def whole_commands(path: str, batch: int) -> tuple[float, float]:
+    """From starting Python to the OBJ on disk: the middle of three runs each."""
+    ours, theirs = ["-P", "-m", "onnx2mesh"], [str(Path(__file__).with_name("baselines.py"))]
+    times = []
+    with tempfile.TemporaryDirectory() as folder:
+        for program, extra in [(ours, []), (theirs, [str(batch)])] * 3:
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, *program, path, f"{folder}/out.obj", *extra], check=True, capture_output=True
+            )
+            times.append(time.perf_counter() - start)
+    return float(np.median(times[::2])), float(np.median(times[1::2]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "models", nargs="*", default=sorted(map(str, Path(__file__).parents[1].glob("models/[gk]*.onnx")))
+    )
+    parser.add_argument("--resolution", type=int, default=256)
+    parser.add_argument("--certify", action="store_true", help="also time a certified run, and see if seeds found all")
+    parser.add_argument("--threads", action="store_true", help="also time one thread")
+    parser.add_argument("--command", action="store_true", help="also time the whole command and script")
+    parser.add_argument("--stages", action="store_true", help="also show each stage's share")
+    options = parser.parse_args()
+    extras = ["certified", "faster by", "seeds found all"] * options.certify + [
+        "all threads against one"
+    ] * options.threads
+    header = [*COLUMNS, *extras, *["command", "script"] * options.command, *["stages"] * options.stages]
+    print_row(*header)
+    print_row(*["---"] * len(header))
+
+    summary = []
+    for path in options.models:
+        ours, grid = exact(path), on_grid(path, options.resolution)
+        cells, stages = ours.report["cells"], ours.report["seconds"]
+        seeding = stages["seeding"] / sum(stages.values())
+        row = [
+            Path(path).stem,
+            f"{cells:,}",
+            f"{ours.seconds:.2f} s",
+            f"{grid.seconds:.1f} s" + " (scaled)" * ("scaled" in grid.report),
+        ]
+        row += [
+            f"{grid.seconds / ours.seconds:.1f}",
+            f"{1e6 * ours.seconds / cells:.1f}",
+            f"{ours.megabytes:.0f}",
+            f"{grid.megabytes:.0f}",
+        ]
+        row += [f"{ours.distance:.0e}", f"{grid.distance:.1e}", f"{seeding:.0%}"]
+        summary.append([grid.seconds / ours.seconds, seeding])
+        if options.certify:
+            proven = exact(path, certify=True)
+            row += [
+                f"{proven.seconds:.1f} s",
+                f"{grid.seconds / proven.seconds:.1f}",
+                "yes" if proven.report["cells"] == cells else "no",
+            ]
+            summary[-1].append(grid.seconds / proven.seconds)
+        if options.threads:
+            row.append(f"{exact(path, threads=1).seconds / ours.seconds:.2f}")
+        if options.command:
+            row += [f"{seconds:.1f} s" for seconds in whole_commands(path, grid.report["batch"])]
+        if options.stages:
+            row.append(", ".join(f"{name} {seconds / sum(stages.values()):.0%}" for name, seconds in stages.items()))
+        print_row(*row)
+    medians = np.median(summary, axis=0)
+    print(
+        f"\nMedians: {medians[0]:.1f} times faster, seeding {medians[1]:.0%}"
+        + (f", certified {medians[2]:.1f} times faster" if options.certify else "")
+    )
+
+
+if __name__ == "__main__":
+    main()
