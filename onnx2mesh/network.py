@@ -58,8 +58,8 @@ class Network:
 
     def _merged(self, binding: Binding) -> Binding:
         given = {name: value for name, value in binding.given().items() if name in Binding.names()}
-        inputs = {**(self._binding.input or {}), **(binding.input or {})}
-        return replace(self._binding, **(given | {"input": inputs}))
+        given["input"] = {**(self._binding.input or {}), **(binding.input or {})}
+        return replace(self._binding, **given)
 
     def _binder(self, binding: Binding, threads: int = 1) -> Binder:
         return Binder(self._model, self._merged(binding), threads)
