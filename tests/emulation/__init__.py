@@ -49,7 +49,7 @@ def build_driver(folder):
     binding = next(Path(importlib.util.find_spec("pycuda").origin).parent.glob("_driver*.so"))
     unused = sorted(driver_symbols(binding, "U") - driver_symbols(objects[-1], "T"))
     (folder / "unused.cpp").write_text("".join(f'extern "C" int {name}() {{ return 801; }}\n' for name in unused))
-    shared = f"-Wl,--defsym,_ZN3o2m14shared_scratchE=shared_and_margins+{SHARED_BYTES}"
+    shared = f"-Wl,--defsym,shared_scratch=shared_and_margins+{SHARED_BYTES}"
     library = ["-shared", "-Wl,-soname,libcuda.so.1,-Bsymbolic,--no-undefined", shared, "-o", folder / "libcuda.so.1"]
     output_of("g++", *FLAGS, *objects, folder / "unused.cpp", *library)
-    return os.environ | {"LD_LIBRARY_PATH": str(folder), "PYCUDA_CACHE_DIR": str(folder / "cache")}
+    return os.environ | {"LD_PRELOAD": str(folder / "libcuda.so.1"), "PYCUDA_CACHE_DIR": str(folder)}

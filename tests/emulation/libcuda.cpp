@@ -64,6 +64,8 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice
 
 CUresult cuDevicePrimaryCtxRetain(CUcontext* context, CUdevice) { return give(context, kContext); }
 CUresult cuDevicePrimaryCtxRelease(CUdevice) { return CUDA_SUCCESS; }
+// PyCUDA calls it when it drops a context.
+CUresult cuCtxDetach(CUcontext) { return CUDA_SUCCESS; }
 CUresult cuCtxGetDevice(CUdevice* device) { return context_depth ? give(device, 0) : CUDA_ERROR_INVALID_CONTEXT; }
 CUresult cuCtxPushCurrent(CUcontext context) {
   return context == kContext ? give(&context_depth, context_depth + 1) : CUDA_ERROR_INVALID_CONTEXT;
