@@ -90,7 +90,11 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_kernel(tmp_path):
     (tmp_path / "out.obj").write_text("kept")
     ours, theirs = pty.openpty()
     process = subprocess.Popen(
-        [*PROGRAM, "slow.onnx", "out.obj", "--certify", "--max-cells", "100000000"], cwd=tmp_path, stderr=theirs
+        [*PROGRAM, "slow.onnx", "out.obj", "--certify", "--max-cells", "100000000"],
+        cwd=tmp_path,
+        stderr=theirs,
+        # A shell's background job ignores the signal, and would pass that on.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     os.close(theirs)
     try:

@@ -98,6 +98,8 @@ def test_unusable_shapes_are_explained(command, name, text, words):
         b"2\n1.5 -2 3 255 0 0\n4 5 6.25 0 128 0\n",
         b"//id,Z,Y,X\n7,3,-2,1.5\n8,6.25,5,4\n",
         b",x,y,z\n0,1.5,-2,3\n1,4,5,6.25\n",
+        b"\tx\ty\tz\n7\t1.5\t-2\t3\n2\t4\t5\t6.25\n",
+        b"1 1.5 -2 3\n2 4 5 6.25\n",
         b"# scan\n1.5, -2, 3,\n4, 5, 6.25,\n",
     ],
 )

@@ -155,6 +155,13 @@ def test_names_from_the_file_cannot_drive_the_terminal(command):
         assert r"\x1b]0;owned\x07\n" in result.output and "\x07" not in result.output
 
 
+def test_a_dimension_whose_name_is_not_utf8_is_dynamic():
+    model = diamond()
+    model.graph.input[0].type.tensor_type.shape.dim[0].dim_param = "Grosse"
+    network = onnx2mesh.load(model.SerializeToString().replace(b"Grosse", "Größen".encode("cp1252")))
+    assert network(np.zeros((2, 3))).shape == (2,)
+
+
 @settings(max_examples=150)
 @given(st.lists(st.tuples(st.integers(0, 10**6), st.integers(0, 255)), min_size=1, max_size=3))
 def test_damaged_bytes_raise_only_our_errors(changes):

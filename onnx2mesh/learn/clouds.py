@@ -77,8 +77,18 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
     if not rows:
         raise Error(f"{quoted(path)} is empty, or has no row of three numbers.")
     names = [re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", name.lower()) for name in header]
-    names = names[1:] if len(names) == len(rows[0]) + 1 and not names[0] else names
-    return (names if len(names) == len(rows[0]) else []), np.array(rows)
+    table = np.array(rows)
+    if len(names) == table.shape[1] + 1 and not names[0]:  # a comment mark
+        names = names[1:]
+    if not set("xyz") <= set(names) or len(names) != table.shape[1]:
+        table = table[:, 1:] if _starts_with_row_numbers(table) else table
+    return (names if len(names) == table.shape[1] else []), table
+
+
+def _starts_with_row_numbers(table: Array) -> bool:
+    """As pandas and R write them, without a name. No surface has a different whole x at every point."""
+    first = table[:, 0]
+    return table.shape[1] > 3 and bool((first == first.round()).all()) and len(np.unique(first)) == len(first) > 1
 
 
 def _fields(line: str) -> list[str]:
