@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from .blas import serial_blas
 from .cuda import choose_device
 from .errors import Error
 from .exact import mesh_exactly
@@ -33,7 +34,8 @@ def extract(model: ModelSource | Network, **options: Any) -> Mesh:
         require_pymeshlab()
     stages = Stages(settings.progress)
     try:
-        mesh = _mesh(model, settings, stages)
+        with serial_blas():
+            mesh = _mesh(model, settings, stages)
         mesh.report["seconds"] = stages.seconds
         if not settings.wants_edits:
             return mesh

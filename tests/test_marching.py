@@ -3,6 +3,7 @@ import pytest
 import trimesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import onnx2mesh
 from onnx2mesh import estimate, exact
@@ -194,3 +195,21 @@ def test_an_exception_from_progress_cancels_the_kernel():
 
     with pytest.raises(InterruptedError):
         onnx2mesh.extract(mlp(blob(8, 128)), certify=True, progress=cancel)
+
+
+def test_blas_has_one_thread_during_a_job_and_its_own_afterwards():
+    def blas_threads():
+        return min(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+    during = set()
+
+    def overlapping_job(stage, _):
+        if stage == "marching":
+            onnx2mesh.extract(diamond())
+        during.add(blas_threads())
+
+    if not threadpool_info():
+        pytest.skip("this BLAS has no thread control")
+    with threadpool_limits(2, user_api="blas"):
+        onnx2mesh.extract(diamond(), progress=overlapping_job)
+        assert (during, blas_threads()) == ({1}, 2)
