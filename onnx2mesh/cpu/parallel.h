@@ -8,13 +8,13 @@
 #include <exception>
 #include <mutex>
 #include <new>
-#include <system_error>
-#include <thread>
 #include <vector>
 
 #ifdef __linux__
 #include <sys/mman.h>
 #endif
+
+#include "crew.h"
 
 namespace o2m {
 
@@ -29,6 +29,7 @@ struct Job {
   const int threads;
   std::atomic<bool> cancelled{false};
   alignas(64) std::atomic<std::int64_t> progress{0};
+  alignas(64) Crew crew;
 };
 
 // Leaves new elements unset, so that the threads that fill a buffer also take its page faults.
@@ -80,7 +81,7 @@ void grow_to(Container& container, std::size_t size) {
   if (container.size() < size) container.resize(size + size / 2);
 }
 
-// Runs `work()` on `count` threads. The first failure cancels the job and is thrown again here.
+// Runs `work()` on up to `count` threads. The first failure cancels the job and is thrown again here.
 template <class Work>
 void run_workers(Job& job, std::size_t count, const Work& work) {
   std::exception_ptr failure;
@@ -95,14 +96,7 @@ void run_workers(Job& job, std::size_t count, const Work& work) {
       job.cancelled = true;
     }
   };
-  std::vector<std::thread> threads;
-  try {
-    while (threads.size() + 1 < count) threads.emplace_back(guarded);
-  } catch (const std::system_error&) {
-    // The system has no more threads to give; those that started share the work.
-  }
-  guarded();
-  for (std::thread& thread : threads) thread.join();
+  job.crew.run(std::max<std::size_t>(count, 1) - 1, guarded);
   if (failure) std::rethrow_exception(failure);
   job.check();
 }

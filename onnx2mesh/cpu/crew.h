@@ -1,0 +1,36 @@
+// Threads that last for a whole job. Many of its phases take a millisecond, and a thread started
+// for each would often still be waiting for a core when the phase ends.
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <functional>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+namespace o2m {
+
+class Crew {
+ public:
+  ~Crew();
+
+  // Calls `work`, which must not throw, here and on up to `helpers` other threads. A helper that
+  // comes after this thread's call has returned is left out, so `work` must take tasks from a queue.
+  void run(std::size_t helpers, const std::function<void()>& work);
+
+ private:
+  void serve();
+  template <class Ready>
+  void await(const Ready& ready);
+  void announce();
+
+  std::vector<std::thread> threads_;
+  const std::function<void()>* work_ = nullptr;
+  std::atomic<int> places_{0}, busy_{0};
+  std::atomic<bool> dismissed_{false};
+  std::mutex mutex_;
+  std::condition_variable changed_;
+};
+
+}  // namespace o2m
