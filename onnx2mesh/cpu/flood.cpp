@@ -44,7 +44,7 @@ int Flood::add_piece(Name name, int in, int out) {
     table_.assign(4 * table_.size(), -1);
     for (std::size_t piece = 0; piece < pieces_.size(); ++piece) slot(pieces_[piece].name) = int(piece);
   }
-  pieces_.push_back({name, in, out, 0, 0});
+  pieces_.push_back({name, in, out});
   return slot(name) = int(pieces_.size()) - 1;
 }
 
@@ -59,21 +59,20 @@ void Flood::spread_from(const Word* flips) {
   }
 }
 
-// Fills `traced_` by the cheapest means that is sure. Its points are relative to `origin`.
-int Flood::find_corners(int piece, Point& origin) {
+// Fills `traced_` by the cheapest means that is sure.
+Flood::Outline Flood::find_corners(int piece) {
   const auto trace_with = [&](const PlaneTable& table) {
-    return problem_.loops.trace(table, pieces_[piece].in, pieces_[piece].out, traced_.data());
+    return problem_.loops.trace(table, pieces_[piece].in, pieces_[piece].out, pieces_[piece].known, traced_.data());
   };
-  origin = patch_.net().center;
+  const Point& center = patch_.net().center;
   if (!always_exact_)
-    if (const int count = trace_with(patch_.select(flips(piece)))) return count;
+    if (const int count = trace_with(patch_.select(flips(piece)))) return {count, center, true};
   CellPlanes cell = patch_.select_fully(flips(piece));
   if (!always_exact_) {
     cell = sharpener_.sharpen(cell);
-    if (const int count = trace_with(cell.table)) return count;
+    if (const int count = trace_with(cell.table)) return {count, center, false};
   }
 
-  origin = {};
   const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
   if (planes.empty()) throw std::logic_error("a cell and its neighbour disagree about their edge");
   for (std::size_t at = 0; at < planes.size(); ++at) {
@@ -81,14 +80,13 @@ int Flood::find_corners(int piece, Point& origin) {
         place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
     traced_[at] = {{corner.point - Point{}, corner.radius}, planes[at]};
   }
-  return int(planes.size());
+  return {int(planes.size()), Point{}, false};
 }
 
 void Flood::trace(int piece) {
   const int units = patch_.units();
   const Name name = pieces_[piece].name;
-  Point origin;
-  const int count = find_corners(piece, origin);
+  const auto [count, origin, is_plain] = find_corners(piece);
   pieces_[piece].first = corner_count_;
   pieces_[piece].count = count;
   grow_to(corners_, corner_count_ + count);
@@ -96,6 +94,7 @@ void Flood::trace(int piece) {
   for (int at = 0, in = traced_[count - 1].plane; at < count; in = traced_[at++].plane) {
     const int out = traced_[at].plane;
     const Vertex& vertex = traced_[at].vertex;
+    const TracedCorner& next = traced_[at + 1 == count ? 0 : at + 1];
     int neighbour = -1;
     if (out < units) {
       const Name across = name ^ patch_.key(out);
@@ -105,8 +104,14 @@ void Flood::trace(int piece) {
         for (int word = 0; word < words_; ++word) flips_.push_back(flips(piece)[word]);
         flip_bit(flips_.data() + flips_.size() - words_, out);
       }
+      // Without a branch: a piece that is already traced never looks again, and a fifth edge replaces the first.
+      Piece& other = pieces_[neighbour];
+      const int place = other.known_count++ & (KnownEdges::kMost - 1);
+      other.known.from[place] = next.plane;
+      other.known.plane[place] = is_plain ? out : -1;
+      other.known.to[place] = in;
     } else if (patch_.id(out).rank < 0) {
-      const Vertex& end = traced_[at + 1 == count ? 0 : at + 1].vertex;
+      const Vertex& end = next.vertex;
       exits_.push_back({piece, corner_count_,
                         Box::around(origin + vertex.point, origin + end.point, std::max(vertex.radius, end.radius)),
                         true});

@@ -36,7 +36,15 @@ class Flood {
   struct Piece {
     Name name;
     int in, out;  // a corner to start from
-    int first, count;
+    int first = 0, count = 0;
+    int known_count = 0;
+    KnownEdges known = {{-1, -1, -1, -1}, {-1, -1, -1, -1}, {-1, -1, -1, -1}};
+  };
+  // What `traced_` holds.
+  struct Outline {
+    int count;
+    Point origin;
+    bool is_plain;  // float64 was enough, so neighbours can take its edges on trust
   };
   struct Corner {
     int in, out;
@@ -46,7 +54,7 @@ class Flood {
 
   int& slot(Name name);
   int add_piece(Name name, int in, int out);
-  int find_corners(int piece, Point& origin);
+  Outline find_corners(int piece);
   void trace(int piece);
   int find_corner(int piece, int Corner::* side, int plane) const;
   void choose_leading_exits();

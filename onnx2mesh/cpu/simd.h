@@ -54,6 +54,12 @@ struct TracedCorner {
   int plane;  // of the edge that leaves it
 };
 
+// Edges of a cell that its neighbours have verified: each lies on `plane`, between `from` and `to`.
+struct KnownEdges {
+  static constexpr int kMost = 4;
+  int from[kMost], plane[kMost], to[kMost];  // -1 where unused
+};
+
 // A unit whose sign differs from the reference cell's, and its plane before that is turned around.
 struct Flip {
   int unit;
@@ -98,7 +104,7 @@ struct SimdLoops {
   void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double* rows, int stride);
   // The reference cell's planes plus, for each flip, its row of `effects` times its own plane.
   void (*cell_planes)(const double* reference, const double* effects, Flip* flips, int count, const PlaneTable& table);
-  int (*trace)(const PlaneTable& table, int in, int out, TracedCorner* corners);
+  int (*trace)(const PlaneTable& table, int in, int out, const KnownEdges& known, TracedCorner* corners);
   // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
   void (*lowest)(const Amount* begin, const Amount* end, const double* columns, int stride, double* result);
 };

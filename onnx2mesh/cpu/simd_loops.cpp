@@ -275,8 +275,18 @@ void lowest(const Amount* begin, const Amount* end, const double* columns, int s
 struct LaneCell {
   const double *x, *y, *z, *offset, *norm, *error;
   int count;
+  const KnownEdges& known;
 
   Plane plane(int at) const { return {{x[at], y[at], z[at]}, offset[at], error[at]}; }
+
+  int known_end(int in, int out) const {
+    typedef int Four __attribute__((vector_size(4 * KnownEdges::kMost)));
+    Four rows[3];
+    __builtin_memcpy(rows, &known, sizeof rows);
+    Four ends = rows[2] | ~((rows[0] == in) & (rows[1] == out));
+    ends &= __builtin_shufflevector(ends, ends, 2, 3, 0, 1);
+    return ends[0] & ends[1];
+  }
 
   Sweep sweep(const Vertex& vertex, Vec3 direction) const {
     const Pack px = spread(vertex.point.x), py = spread(vertex.point.y), pz = spread(vertex.point.z);
@@ -305,11 +315,11 @@ struct LaneCell {
   }
 };
 
-int trace(const PlaneTable& table, int in, int out, TracedCorner* corners) {
+int trace(const PlaneTable& table, int in, int out, const KnownEdges& known, TracedCorner* corners) {
   const double* rows = table.rows;
   const int stride = table.stride;
-  const LaneCell cell = {rows,        rows + stride, rows + 2 * stride, rows + 3 * stride, rows + 4 * stride,
-                         table.error, stride};
+  const LaneCell cell = {rows,   rows + stride, rows + 2 * stride, rows + 3 * stride, rows + 4 * stride, table.error,
+                         stride, known};
   const auto emit = [corners](int index, int plane, const Vertex& vertex) { corners[index] = {vertex, plane}; };
   return trace_polygon(cell, table.surface, in, out, table.reach, emit);
 }

@@ -72,7 +72,8 @@ struct Sweep {
 // `emit(index, out, vertex)` for each corner; returns their number, or 0 if undecided.
 //
 // `Cell` has `count` planes, `plane(index)` and `sweep(vertex, direction)`: SIMD lanes on the
-// CPU, a warp on the GPU.
+// CPU, a warp on the GPU. Its `known_end(in, out)` is the plane that ends the edge from that corner,
+// if the cell across the edge has verified both its corners, and otherwise -1.
 template <class Cell, class Emit>
 O2M_INLINE int trace_polygon(const Cell& cell, int surface_index, int in, int out, double reach, Emit& emit) {
   const Plane surface = cell.plane(surface_index);
@@ -82,11 +83,15 @@ O2M_INLINE int trace_polygon(const Cell& cell, int surface_index, int in, int ou
     const Plane ahead = cell.plane(out);
     const Vertex vertex = meet(behind, ahead, surface, reach);
     if (vertex.radius == kUnknownRadius) return 0;
-    const Sweep sweep = cell.sweep(vertex, cross(ahead.normal, surface.normal));
-    if (sweep.unclear != 3 || sweep.next < 0) return 0;
+    int next = cell.known_end(in, out);
+    if (next < 0) {
+      const Sweep sweep = cell.sweep(vertex, cross(ahead.normal, surface.normal));
+      if (sweep.unclear != 3 || sweep.next < 0) return 0;
+      next = sweep.next;
+    }
     emit(corner, out, vertex);
     in = out;
-    out = sweep.next;
+    out = next;
     behind = ahead;
     if (in == first_in && out == first_out) return corner + 1;
   }
