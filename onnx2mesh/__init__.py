@@ -6,6 +6,7 @@ mesh = onnx2mesh.extract("model.onnx")
 mesh.save("out.obj")
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from .mesh import Mesh, read_mesh
     from .network import Network, load
     from .pipeline import extract
+
+# onnxruntime would otherwise report each session to its makers. It reads this when it is first imported.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __version__ = "0.1.0"
 __all__ = [

@@ -122,6 +122,12 @@ def test_only_what_is_needed_is_imported(tmp_path):
     assert "onnx" in loaded and not {"torch", "pymeshlab", "scipy", "trimesh", "meshio", "igl", "viser"} & loaded
 
 
+def test_onnxruntime_is_imported_with_its_telemetry_off():
+    script = "import os, sys, onnx2mesh; print('onnxruntime' in sys.modules, os.environ['ORT_DISABLE_TELEMETRY'])"
+    environment = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"}
+    assert subprocess.check_output([sys.executable, "-P", "-c", script], env=environment).split() == [b"False", b"1"]
+
+
 def test_inspect_prints_a_command_that_works(command):
     np.save("my code.npy", [0.5])
     report = json.loads(command("inspect", code_diamond(), "--input", "code=my code.npy", "--json").stdout)
