@@ -9,6 +9,7 @@ import onnx2mesh
 from onnx2mesh import estimate, exact
 from onnx2mesh.cpu import native
 from onnx2mesh.mesh.survey import survey
+from onnx2mesh.seeds.diving import dive
 
 from . import truth
 from .networks import MODELS, Graph, blob, diamond, diamond_field, evaluate, mlp, run
@@ -107,6 +108,21 @@ def test_each_seeding_finds_small_parts_with_a_fixed_batch(seeding):
     model = g.model(g.Min(diamond_field(g), diamond_field(g, 0.02, [0.7, 0.6, -0.5])))
     report = onnx2mesh.extract(model, seeding=seeding).report
     assert (report["components"], report["certified"]) == (2, False)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_diving_finds_a_sliver_at_the_bottom_of_a_slanted_valley(side):
+    rng = np.random.default_rng(0)
+    axes, center = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.array([0.4, 0.5, 0.6])
+
+    def field(points):
+        """An octahedron 2e-4 thick and 4e-3 wide: an island, or a bubble."""
+        return side * (np.abs((points - center) @ axes) @ [1, 0.05, 0.05] - 1e-4)
+
+    with np.errstate(all="ignore"):
+        segments = dive(field, center + 0.01 * rng.normal(size=(200, 3)), steps=8)
+    assert len(segments) >= 100
+    assert (field(segments[:, 0]) <= 0).all() and (field(segments[:, 1]) > 0).all()
 
 
 def test_halves_add_up_to_the_whole(knot):

@@ -23,17 +23,18 @@ class Locator {
     if (!(target > 0) || (near_value > 0) == (far_value > 0)) return;
     Point point;
     bool converged = false;
-    for (int turn = 0, run = 0; turn < 100 && !converged; ++turn) {
-      // Secants can creep up on the root from one side.
-      const double fraction =
-          near + (far - near) * (std::abs(run) > 2 && turn % 2 ? 0.5 : near_value / (near_value - far_value));
+    // The secant through the last two points is exact once both are in the root's cell.
+    double fraction = near_value / (near_value - far_value);
+    double last = fraction < 0.5 ? near : far, last_value = fraction < 0.5 ? near_value : far_value;
+    for (int turn = 0; turn < 100 && !converged; ++turn) {
       point = segment.from + fraction * step;
       const double value = probe_.evaluate(point) - target;
       converged = std::abs(value) <= 0.9 * target;
-      const bool replaces_near = (value > 0) == (near_value > 0);
-      run = replaces_near ? std::max(run, 0) + 1 : std::min(run, 0) - 1;
-      (replaces_near ? near : far) = fraction;
-      (replaces_near ? near_value : far_value) = value;
+      ((value > 0) == (near_value > 0) ? near : far) = fraction;
+      const double secant = fraction - value * (fraction - last) / (value - last_value);
+      last = fraction;
+      last_value = value;
+      fraction = near < secant && secant < far && (turn < 6 || turn % 3) ? secant : (near + far) / 2;
     }
 
     const Box region = Box::around(point, point, 1e-5 * norm1(step)).clipped_to(problem_.bounds);

@@ -1,9 +1,9 @@
 """Seeds by bisection: between grid points of opposite sign, and across parts too thin for the grid.
 
 Small components are mostly scraps and bubbles where the field stays close to the level over a
-whole region, instead of passing through it. So after the grid, little stars of points are spread
-near the surface and inside the solid, and then, round by round, near the stars whose values were
-flattest. Any arm that runs through a valley is followed down to its floor.
+whole region, instead of passing through it. So after the grid, little tetrahedra of points are
+spread near the surface and inside the solid, and then, round by round, near the ones whose values
+were flattest. From the flattest of all, the search dives for the other side.
 """
 
 from __future__ import annotations
@@ -11,32 +11,30 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array
-from .descent import walk
+from .diving import dive
 from .lines import Function, bisect, descend, is_valley
 
 _GRID = 24
-_FIRST_STARS = 2500
-_STARS = 900
-_MOST_ROUNDS = 10
-_BROOD = 12  # stars around each promising point
-_MOST_THIN_SEEDS = 1500
+_FIRST_PROBES = 2000
+_PROBES = 500
+_PARENTS = 60
+_MOST_ROUNDS = 4
+_MOST_DIVES = 1200
+_FLAT = 0.5  # of the median
 
 # Lengths are fractions of the box.
-_SPREAD = 0.008
-_STAR = 0.007 * np.array([[0, 0, 0], [-1, 0, 0], [1, 0, 0], [0, -1, 0], [0, 1, 0], [0, 0, -1], [0, 0, 1]])
-_ARMS = np.array([[1, 0, 2], [3, 0, 4], [5, 0, 6]])
+_SPREAD = 0.012
+_PROBE = 0.005 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 
 
 def dichotomy(field: Function, rng: np.random.Generator) -> tuple[Array, Array]:
     """Segments on the grid's edges, which sample the surface evenly, and segments across thin parts."""
     edges, line_points, line_values, pits = scan_grid(field, _GRID)
     floors = descend(field, line_points, line_values)
-    islands = [walk(field, rng, pits, steps=6)] if len(pits) else []
-    search = _StarSearch(field, rng, np.concatenate([*islands, floors.crossings]))
-    starts = np.concatenate([edges.mean(axis=1), floors.points])
-    if len(starts):
-        search.run(np.resize(rng.permutation(starts), (_FIRST_STARS, 3)))
-    return bisect(field, edges, 2), bisect(field, search.crossings(), 2)
+    flat = _flat_places(field, rng, np.concatenate([edges.mean(axis=1), floors.points]))
+    return bisect(field, edges, 2), np.concatenate(
+        [floors.crossings, dive(field, np.concatenate([pits, flat]), steps=6)]
+    )
 
 
 def scan_grid(field: Function, size: int) -> tuple[Array, Array, Array, Array]:
@@ -71,45 +69,28 @@ def _best_in_each_cell(points: Array, scores: Array, cells: int) -> Array:
     return order[np.sort(np.unique(keys, return_index=True)[1])]
 
 
-class _StarSearch:
-    def __init__(self, field: Function, rng: np.random.Generator, crossings: Array) -> None:
-        self._field, self._rng = field, rng
-        self._crossings, self._crossing_scores = [crossings], [np.zeros(len(crossings))]
-        self._points, self._scores = np.empty((0, 3)), np.empty(0)  # lower is more promising
+def _flat_places(field: Function, rng: np.random.Generator, starts: Array) -> Array:
+    def probe(around: Array, count: int) -> tuple[Array, Array]:
+        """Centres scattered around the points, and the values on their tetrahedra as [4, count]."""
+        centers = np.clip(np.resize(around, (count, 3)) + _SPREAD * rng.standard_normal((count, 3)), 0, 1)
+        return centers, field(centers + _PROBE[:, None])
 
-    def run(self, starts: Array) -> None:
-        centers, values = self._probe(starts)
-        flat = 0.25 * np.median(np.abs(values).mean(axis=1))
-        # Bubbles also form in the middle of thick parts, out of reach of stars on the surface.
-        depths = np.where(values[:, 0] <= 0, values[:, 0], np.inf)
-        deepest = _best_in_each_cell(centers, depths, 20)
-        if len(deepest := deepest[np.isfinite(depths[deepest])]):
-            self._probe(centers[np.resize(deepest, _STARS)])
-        for turn in range(1, _MOST_ROUNDS + 1):
-            keep = self._scores < flat
-            self._points, self._scores = self._points[keep], self._scores[keep]
-            parents = _best_in_each_cell(self._points, self._scores, 50)
-            # The larger the flat region, the longer it is worth searching.
-            if len(parents) <= 12 * (turn - 1):
-                break
-            parents = parents[: _STARS // _BROOD]
-            self._scores[parents] *= 1.2
-            self._probe(self._points[np.repeat(parents, _BROOD)])
-
-    def crossings(self) -> Array:
-        found = np.concatenate(self._crossings)
-        return found[
-            _best_in_each_cell(found.mean(axis=1), np.concatenate(self._crossing_scores), 100)[:_MOST_THIN_SEEDS]
-        ]
-
-    def _probe(self, around: Array) -> tuple[Array, Array]:
-        points = np.clip((around + _SPREAD * self._rng.standard_normal(around.shape))[:, None] + _STAR, 0, 1)
-        values = self._field(points)
-        flatness, on_arms = np.abs(values).mean(axis=1), values[:, _ARMS]
-        star, arm = np.nonzero(is_valley(on_arms[..., 0], on_arms[..., 1], on_arms[..., 2]))
-        floors = descend(self._field, points[star[:, None], _ARMS[arm]], on_arms[star, arm])
-        self._crossings.append(floors.crossings)
-        self._crossing_scores.append(flatness[star][floors.heights <= 0])
-        self._points = np.concatenate([self._points, points[:, 0], floors.points])
-        self._scores = np.concatenate([self._scores, flatness, 0.3 * flatness[star] + 2 * np.abs(floors.heights)])
-        return points[:, 0], values
+    if not len(starts):
+        return starts
+    centers, values = probe(rng.permutation(starts), _FIRST_PROBES)
+    flat = _FLAT * np.median(np.abs(values).mean(axis=0))
+    # Bubbles also form in the middle of thick parts, out of reach of probes on the surface.
+    inside = np.flatnonzero(values[0] <= 0)
+    parents = centers[inside[_best_in_each_cell(centers[inside], values[0, inside], 20)]]
+    places, scores = np.empty((0, 3)), np.empty(0)
+    for turn in range(_MOST_ROUNDS + 2):
+        if turn:
+            if not len(parents):
+                continue
+            centers, values = probe(parents, _PROBES)
+        flatness = np.abs(values).mean(axis=0)
+        places = np.concatenate([places, centers[flatness < flat]])
+        scores = np.concatenate([scores, flatness[flatness < flat]])
+        if turn:
+            parents = places[_best_in_each_cell(places, scores, 30)[:_PARENTS]]
+    return places[_best_in_each_cell(places, scores, 200)[:_MOST_DIVES]]
