@@ -85,7 +85,8 @@ def test_from_upload_to_download(visit, knot, tmp_path):
     assert whole.is_watertight and whole.volume == pytest.approx(knot.report["volume"])
     if path := os.environ.get("ONNX2MESH_SCREENSHOT"):
         page.wait_for_timeout(8000)
-        page.screenshot(path=path)
+        # The notice is about this browser's software rendering, not the page.
+        page.screenshot(path=path, style=".mantine-Notification-root { display: none }")
 
     page.get_by_role("slider").press("Home")
     expect(page.locator("#status")).to_contain_text("simplified")
