@@ -76,17 +76,31 @@ def _crossed_cubes(values: np.ndarray) -> np.ndarray:
 
 
 def marching_tetrahedra(grid: Grid, resolution: int) -> Geometry:
-    """libigl's, on six tetrahedra for each cube that the surface crosses."""
-    import igl
+    """VTK's, on six tetrahedra for each cube that the surface crosses."""
+    from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
+    from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkCommonDataModel import VTK_TETRA, vtkCellArray, vtkUnstructuredGrid
+    from vtkmodules.vtkFiltersCore import vtkContour3DLinearGrid
 
     values = grid.sample(resolution)
     corners = np.ravel_multi_index(tuple((_crossed_cubes(values)[:, None] + _CORNERS).T), values.shape).T
     used, corners = np.unique(corners, return_inverse=True)
     tetrahedra = corners.reshape(-1, 8)[:, [[0, a, b, 7] for a, b in ((1, 3), (3, 2), (2, 6), (6, 4), (4, 5), (5, 1))]]
     places = np.column_stack(np.unravel_index(used, values.shape))
-    return igl.marching_tets(
-        _in_box(places, resolution), tetrahedra.reshape(-1, 4), values.ravel()[used].astype(float), 0.0
-    )[:2]
+    points, cells, volume = vtkPoints(), vtkCellArray(), vtkUnstructuredGrid()
+    points.SetData(numpy_to_vtk(_in_box(places, resolution), deep=True))
+    cells.SetData(4, numpy_to_vtkIdTypeArray(tetrahedra.ravel(), deep=True))
+    volume.SetPoints(points)
+    volume.SetCells(VTK_TETRA, cells)
+    volume.GetPointData().SetScalars(numpy_to_vtk(values.ravel()[used], deep=True))
+    contour = vtkContour3DLinearGrid()
+    contour.SetInputData(volume)
+    contour.SetValue(0, 0)
+    contour.SetMergePoints(True)
+    contour.Update()
+    surface = contour.GetOutput()
+    faces = vtk_to_numpy(surface.GetPolys().GetConnectivityArray()).reshape(-1, 3)
+    return vtk_to_numpy(surface.GetPoints().GetData()).astype(float), faces.copy()
 
 
 def _crossed_edges(values: np.ndarray, axis: int) -> np.ndarray:
