@@ -10,10 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import exact, on_grid, print_row
+from measuring import Result, exact, on_grid, print_row
 
 COLUMNS = (
     "model",
@@ -44,12 +46,19 @@ def whole_commands(path: str, batch: int) -> tuple[float, float]:
     return float(np.median(times[::2])), float(np.median(times[1::2]))
 
 
+def in_turns(runs: dict[str, Callable[[], Result]], rounds: int) -> dict[str, Result]:
+    """Each run's middle result. They take turns, so that a busy spell of the machine slows all alike."""
+    turns = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
+    return {name: sorted((turn[name] for turn in turns), key=lambda r: r.seconds)[rounds // 2] for name in runs}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "models", nargs="*", default=sorted(map(str, Path(__file__).parents[1].glob("models/[gk]*.onnx")))
     )
     parser.add_argument("--resolution", type=int, default=256)
+    parser.add_argument("--rounds", type=int, default=1, help="measure this often, and keep the middle times")
     parser.add_argument("--certify", action="store_true", help="also time a certified run, and see if seeds found all")
     parser.add_argument("--threads", action="store_true", help="also time one thread")
     parser.add_argument("--command", action="store_true", help="also time the whole command and script")
@@ -64,7 +73,11 @@ def main() -> None:
 
     summary = []
     for path in options.models:
-        ours, grid = exact(path), on_grid(path, options.resolution)
+        runs = {"ours": partial(exact, path), "grid": partial(on_grid, path, options.resolution)}
+        if options.threads:
+            runs["one thread"] = partial(exact, path, threads=1)
+        results = in_turns(runs, options.rounds)
+        ours, grid = results["ours"], results["grid"]
         cells, stages = ours.report["cells"], ours.report["seconds"]
         seeding = stages["seeding"] / sum(stages.values())
         row = [
@@ -90,7 +103,7 @@ def main() -> None:
             ]
             summary[-1].append(grid.seconds / proven.seconds)
         if options.threads:
-            row.append(f"{exact(path, threads=1).seconds / ours.seconds:.2f}")
+            row.append(f"{results['one thread'].seconds / ours.seconds:.2f}")
         if options.command:
             row += [f"{seconds:.1f} s" for seconds in whole_commands(path, grid.report["batch"])]
         if options.stages:
