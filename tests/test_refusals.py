@@ -155,11 +155,25 @@ def test_names_from_the_file_cannot_drive_the_terminal(command):
         assert r"\x1b]0;owned\x07\n" in result.output and "\x07" not in result.output
 
 
-def test_a_dimension_whose_name_is_not_utf8_is_dynamic():
+def test_names_need_not_be_utf8():
     model = diamond()
-    model.graph.input[0].type.tensor_type.shape.dim[0].dim_param = "Grosse"
+    graph = model.graph
+    graph.input[0].type.tensor_type.shape.dim[0].dim_param = "Grosse"
+    for node in graph.node:
+        node.input[:], node.output[:] = (["Grosse" + name for name in names] for names in (node.input, node.output))
+    for named in (*graph.input, *graph.output, *graph.initializer):
+        named.name = "Grosse" + named.name
     network = onnx2mesh.load(model.SerializeToString().replace(b"Grosse", "Größen".encode("cp1252")))
-    assert network(np.zeros((2, 3))).shape == (2,)
+    assert network(np.eye(3)).tolist() == onnx2mesh.load(diamond())(np.eye(3)).tolist()
+
+
+def test_a_complaint_from_onnxruntime_that_is_not_utf8_is_a_model_error():
+    g = Graph()
+    model = g.model(diamond_field(g))
+    model.graph.node[-1].op_type, model.graph.node[-1].domain = "Grosse", "custom"
+    model.opset_import.append(helper.make_opsetid("custom", 1))
+    with pytest.raises(onnx2mesh.ModelError, match="onnxruntime cannot load"):
+        onnx2mesh.extract(model.SerializeToString().replace(b"Grosse", "Größen".encode("cp1252")), method="grid")
 
 
 @settings(max_examples=150)

@@ -13,7 +13,7 @@ import onnx
 
 from ..arrays import Array
 from ..box import Box
-from ..errors import ModelError, printable, quoted
+from ..errors import ModelError, UsageError, printable, quoted
 from ..ir import Field
 from ..settings import Binding
 from .forms import Forms
@@ -129,7 +129,7 @@ class Binder:
                 return run
             except ModelError as error:
                 failures.append(error)
-            except (ValueError, MemoryError):
+            except (UsageError, MemoryError):
                 raise
             except Exception as error:
                 failures.append(ModelError(f"onnxruntime cannot load the model: {printable(error)}"))

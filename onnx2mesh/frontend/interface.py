@@ -30,8 +30,7 @@ class Port:
     @classmethod
     def of(cls, info: onnx.ValueInfoProto) -> Port:
         tensor = info.type.tensor_type
-        # protobuf gives bytes for a name that is not UTF-8.
-        shape = tuple(d.dim_value if d.dim_value > 0 else str(d.dim_param or "?") for d in tensor.shape.dim)
+        shape = tuple(d.dim_value if d.dim_value > 0 else d.dim_param or "?" for d in tensor.shape.dim)
         known = tensor.elem_type in onnx.helper.get_all_tensor_dtypes()
         dtype = onnx.helper.tensor_dtype_to_np_dtype(tensor.elem_type) if known else np.dtype(object)
         return cls(info.name, shape if tensor.HasField("shape") else None, dtype)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError, Message
 from onnx import numpy_helper
 
 from ..arrays import Array
@@ -61,6 +61,7 @@ def read_model(source: ModelSource) -> Model:
     if not proto.graph.output or not proto.opset_import:
         raise ModelError(f"{name} is incomplete: it lacks a graph or its opset.\nCopy or export it again.")
     limits.check("The graph", _inlined_size(proto), "nodes", limits.GRAPH_NODES)
+    _escape_foreign_text(proto)
     _load_external_data(proto, folder)
     if proto.functions:
         from onnx import inliner
@@ -120,6 +121,24 @@ def _parse(data: bytes, name: str) -> onnx.ModelProto:
         return onnx.ModelProto.FromString(data)
     except DecodeError:
         raise ModelError(f"{name} is cut short, damaged, or not an ONNX file.\nCopy or export it again.") from None
+
+
+def _escape_foreign_text(message: Message) -> None:
+    """protobuf gives bytes for a name that is not UTF-8, and onnx and onnxruntime then fail on it."""
+    if isinstance(message, onnx.TensorProto):  # listing its fields would copy the weights
+        fields = [(message.DESCRIPTOR.fields_by_name["name"], message.name)]
+    else:
+        fields = message.ListFields()
+    for field, value in fields:
+        if field.type == field.TYPE_MESSAGE:
+            for child in [value] if isinstance(value, Message) else value:
+                _escape_foreign_text(child)
+        elif field.type == field.TYPE_STRING and isinstance(value, bytes):
+            setattr(message, field.name, value.decode(errors="backslashreplace"))
+        elif field.type == field.TYPE_STRING and not isinstance(value, str):
+            for index, text in enumerate(value):
+                if isinstance(text, bytes):
+                    value[index] = text.decode(errors="backslashreplace")
 
 
 def subgraphs(node: onnx.NodeProto) -> list[onnx.GraphProto]:
