@@ -100,6 +100,7 @@ def test_unusable_shapes_are_explained(command, name, text, words):
         b",x,y,z\n0,1.5,-2,3\n1,4,5,6.25\n",
         b"\tx\ty\tz\n7\t1.5\t-2\t3\n2\t4\t5\t6.25\n",
         b"1 1.5 -2 3\n2 4 5 6.25\n",
+        b"part,x,y,z,remarks\nleg,1.5,-2,3,checked\nseat,4,5,6.25,to do\n",
         b"# scan\n1.5, -2, 3,\n4, 5, 6.25,\n",
     ],
 )
@@ -107,6 +108,13 @@ def test_clouds_as_people_save_them(tmp_path, data):
     (tmp_path / "a.txt").write_bytes(data)
     points, normals = read_cloud(tmp_path / "a.txt")
     assert points.tolist() == [[1.5, -2, 3], [4, 5, 6.25]] and normals is None
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A", "none"])
+def test_a_row_without_its_coordinate_is_not_skipped(tmp_path, cell):
+    (tmp_path / "a.csv").write_text(f"x,y,z\n{cell},2,3\n4,5,6\n")
+    with pytest.raises(onnx2mesh.Error, match="Line 2"):
+        read_cloud(tmp_path / "a.csv")
 
 
 @pytest.fixture(scope="module")

@@ -16,6 +16,9 @@ TEXT_EXTENSIONS = (".xyz", ".xyzn", ".pts", ".txt", ".csv", ".tsv", ".asc")
 EXTENSIONS = (".npy", *TEXT_EXTENSIONS)
 
 _NORMAL_NAMES = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"))
+_COORDINATE_NAMES = {*"xyz", *_NORMAL_NAMES[0], *_NORMAL_NAMES[1]}
+# A spreadsheet's errors start as comments do.
+_COMMENT = re.compile(r"\s*(//|%|#(?!N/A|(DIV/0|VALUE|REF|NUM|NULL)!|NAME\?))")
 
 
 def read_cloud(path: Path) -> tuple[Array, Array | None]:
@@ -60,11 +63,15 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
     rows: list[list[float]] = []
     for number, line in enumerate(lines, 1):
         fields = _fields(line)
-        if line.lstrip().startswith(("#", "//", "%")) or not fields:
+        if _COMMENT.match(line) or not fields:
             header = header if rows or len(fields) < 3 else fields
             continue
         values = [_number(field) for field in fields]
-        if not rows and (len(values) < 3 or sum(value is not None for value in values) < 2):
+        if None in values and fields != header and set("xyz") <= set(names := _column_names(header)):
+            # Other columns may hold labels or remarks.
+            unread = {index for index, name in enumerate(names) if name not in _COORDINATE_NAMES}
+            values = [np.nan if value is None and at in unread else value for at, value in enumerate(values)]
+        if not rows and (len(values) < 3 or sum(_number(field) is not None for field in fields) < 2):
             header = fields if len(fields) >= 3 else header
         elif None in values or (rows and len(values) != len(rows[0])):
             if fields != header:
@@ -76,13 +83,16 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
             rows.append([value for value in values if value is not None])
     if not rows:
         raise Error(f"{quoted(path)} is empty, or has no row of three numbers.")
-    names = [re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", name.lower()) for name in header]
-    table = np.array(rows)
+    names, table = _column_names(header), np.array(rows)
     if len(names) == table.shape[1] + 1 and not names[0]:  # a comment mark
         names = names[1:]
     if not set("xyz") <= set(names) or len(names) != table.shape[1]:
         table = table[:, 1:] if _starts_with_row_numbers(table) else table
     return (names if len(names) == table.shape[1] else []), table
+
+
+def _column_names(header: list[str]) -> list[str]:
+    return [re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", name.lower()) for name in header]
 
 
 def _starts_with_row_numbers(table: Array) -> bool:
