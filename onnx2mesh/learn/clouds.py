@@ -67,13 +67,14 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
             header = header if rows or len(fields) < 3 else fields
             continue
         values = [_number(field) for field in fields]
-        if None in values and fields != header and set("xyz") <= set(names := _column_names(header)):
-            # Other columns may hold labels or remarks.
-            unread = {index for index, name in enumerate(names) if name not in _COORDINATE_NAMES}
+        if not rows:
+            if len(values) < 3 or sum(value is not None for value in values) < 2:
+                header = fields if len(fields) >= 3 else header
+                continue
+            unread = _unread_columns(header)
+        if None in values and fields != header:
             values = [np.nan if value is None and at in unread else value for at, value in enumerate(values)]
-        if not rows and (len(values) < 3 or sum(_number(field) is not None for field in fields) < 2):
-            header = fields if len(fields) >= 3 else header
-        elif None in values or (rows and len(values) != len(rows[0])):
+        if None in values or (rows and len(values) != len(rows[0])):
             if fields != header:
                 raise Error(
                     f"Line {number} of {quoted(path)} is not a row of {len(rows[0]) if rows else 'only'} numbers: "
@@ -93,6 +94,14 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
 
 def _column_names(header: list[str]) -> list[str]:
     return [re.sub(r"\(.*\)|\[.*\]|[^a-z]", "", name.lower()) for name in header]
+
+
+def _unread_columns(header: list[str]) -> set[int]:
+    """Where x, y and z are named, the other columns may hold labels or remarks."""
+    names = _column_names(header)
+    if not set("xyz") <= set(names):
+        return set()
+    return {index for index, name in enumerate(names) if name not in _COORDINATE_NAMES}
 
 
 def _starts_with_row_numbers(table: Array) -> bool:
