@@ -10,19 +10,20 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import Error, ModelError, NoSurfaceError, UsageError
+from .base.errors import Error, ModelError, NoSurfaceError, UsageError
+from .base.version import VERSION
 
 if TYPE_CHECKING:
-    from .comparison import check, compare
-    from .inspection import inspect
+    from .frontend.network import Network, load
     from .mesh import Mesh, read_mesh
-    from .network import Network, load
-    from .pipeline import extract
+    from .meshing.pipeline import extract
+    from .tools.comparison import check, compare
+    from .tools.inspection import inspect
 
 # onnxruntime would otherwise report each session to its makers. It reads this when it is first imported.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "Error",
     "Mesh",
@@ -41,12 +42,12 @@ __all__ = [
 # Imported on first use, so that `onnx2mesh --help` does not wait for onnx.
 _HOMES = {
     "Mesh": "mesh",
-    "Network": "network",
-    "check": "comparison",
-    "compare": "comparison",
-    "extract": "pipeline",
-    "inspect": "inspection",
-    "load": "network",
+    "Network": "frontend.network",
+    "check": "tools.comparison",
+    "compare": "tools.comparison",
+    "extract": "meshing.pipeline",
+    "inspect": "tools.inspection",
+    "load": "frontend.network",
     "read_mesh": "mesh",
 }
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .comparison import Surface, as_mesh, compare, exceeded
-from .mesh.survey import bounding_box
+from .mesh.topology import bounding_box
+from .tools.comparison import Surface, as_mesh, compare, exceeded
 
 __all__ = ["assert_same_surface"]
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import click
 
-from ..errors import printable
-from ..settings import Progress
+from ..base.errors import printable
+from ..base.settings import Progress
 
 
 @contextmanager

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from .. import __version__
-from ..errors import Error, UsageError, printable
+from ..base.errors import Error, UsageError, printable
+from ..base.version import VERSION
 from . import learning, meshing, toolkit
 
 
@@ -53,7 +53,7 @@ def _fail(message: str, status: int) -> None:
 
 
 @click.group(cls=_MeshByDefault, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
-@click.version_option(__version__, prog_name="onnx2mesh")
+@click.version_option(VERSION, prog_name="onnx2mesh")
 def main() -> None:
     """Turn a neural implicit surface, stored as ONNX, into its exact polygon mesh."""
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import UsageError, printable, quoted
-from ..files import check_destination
-from ..settings import flag_of
+from ..base.errors import UsageError, printable, quoted
+from ..base.files import check_destination
+from ..base.settings import flag_of
 from . import options
 from .display import print_json, print_mesh_report, print_table, progress_line
 
@@ -46,7 +46,7 @@ def mesh(model: Path, out: Path, preview: Path | None, as_json: bool, **flags: A
     check_outputs(out, preview, flags["polygons"])
     if out.exists() and model.exists() and os.path.samefile(model, out):
         raise UsageError(f"{quoted(out)} is the model itself.")
-    from ..pipeline import extract
+    from ..meshing.pipeline import extract
 
     with progress_line() as progress:
         result = extract(model, progress=progress, **options.given(flags))
@@ -58,7 +58,7 @@ def mesh(model: Path, out: Path, preview: Path | None, as_json: bool, **flags: A
 @options.group(options.FIELD, options.JSON)
 def inspect(model: Path, as_json: bool, **flags: Any) -> None:
     """Describe a model, and how to mesh it."""
-    from ..inspection import inspect
+    from ..tools.inspection import inspect
 
     flags = options.given(flags)
     report = inspect(model, **flags)
@@ -109,7 +109,7 @@ def _command(model: Path, flags: dict[str, Any], report: dict[str, Any]) -> str:
 @options.JSON
 def doctor(as_json: bool) -> None:
     """Report versions, SIMD level and devices."""
-    from ..doctor import diagnose
+    from ..tools.doctor import diagnose
 
     report = diagnose()
     if as_json:

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from ..errors import quoted
-from ..settings import CHOICES
+from ..base.errors import quoted
+from ..base.settings import CHOICES
 
 Decorator = Callable[[Any], Any]
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from ..errors import Error, quoted
-from ..settings import Edits, Settings
+from ..base.errors import Error, quoted
+from ..base.settings import Edits, Settings
 from . import options
 from .display import print_json, print_table
 from .meshing import check_outputs, deliver
@@ -48,7 +48,7 @@ def _verdict(report: dict[str, Any], as_json: bool) -> None:
 @options.group(options.FIELD, options.JSON)
 def check(model: Path, mesh: Path, as_json: bool, **flags: Any) -> None:
     """Tell whether a mesh is still a model's surface."""
-    from ..comparison import check
+    from ..tools.comparison import check
 
     _verdict(check(model, mesh, **options.given(flags)), as_json)
 
@@ -66,7 +66,7 @@ def check(model: Path, mesh: Path, as_json: bool, **flags: Any) -> None:
 @options.group(options.FIELD, options.MARCHING, options.JSON)
 def compare(a: Path, b: Path, as_json: bool, **flags: Any) -> None:
     """Measure the distance between two meshes or models."""
-    from ..comparison import LIMITS, compare, exceeded
+    from ..tools.comparison import LIMITS, compare, exceeded
 
     limits = {name: flags.pop(name) for name in LIMITS}
     metrics = compare(a, b, **options.given(flags))
@@ -95,8 +95,8 @@ def batch(
 
     MODELS are files, or folders of them. One line of JSON for each goes to standard output.
     """
-    from ..batch import plan, run
-    from ..machine import usable_cores
+    from ..base.machine import usable_cores
+    from ..tools.batch import plan, run
 
     flags = options.given(flags)
     settings = Settings(**flags)

@@ -1,4 +1,9 @@
-"""The C++ kernel: marching on the CPU, the certified search, and mesh assembly for both devices."""
+"""The C++ kernel: marching on the CPU, the certified search, and work on meshes for both devices.
+
+Guarantees: every sign is the exact one, and no result depends on the number of threads. Long calls
+release the GIL and can be interrupted. Coordinates are rounded to float64, and may differ in their
+last bits between SIMD levels. Each folder of C++ has a README with its own guarantees.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import UsageError, quoted
-from ..ir import FIRST_NODE, Field, Layer
+from ..base.arrays import Array
+from ..base.errors import UsageError, quoted
+from ..field.ir import FIRST_NODE, Field, Layer
 from . import _native as native
 
 __all__ = ["KernelLayer", "kernel_layers", "native", "native_net", "runner", "simd_level"]

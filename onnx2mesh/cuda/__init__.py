@@ -1,4 +1,9 @@
-"""Marching on a CUDA device. The kernels are compiled and emulated in tests, and have not yet run on a GPU."""
+"""Marching on a CUDA device.
+
+Guarantees: a device is used only after it has given the CPU's mesh on a built-in network, and what
+floating point cannot decide goes to the CPU's exact predicate. The kernels are compiled and emulated
+in tests, and have not yet run on a GPU, so nothing is known of their speed.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +12,8 @@ import importlib.util
 import shutil
 from typing import TYPE_CHECKING
 
-from ..errors import Error, printable
-from ..machine import has_nvidia_driver
+from ..base.errors import Error, printable
+from ..base.machine import has_nvidia_driver
 
 if TYPE_CHECKING:
     from .driver import Device

@@ -12,11 +12,11 @@ import numpy as np
 import pycuda.compiler
 import pycuda.driver as cuda
 
-from ..arrays import Array
-from ..box import Box
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import Error, printable
 from ..cpu import KernelLayer, native
-from ..errors import Error, printable
-from ..ir import FIRST_NODE
+from ..field.ir import FIRST_NODE
 from . import layout
 
 SOURCE = Path(__file__).with_name("march.cu")

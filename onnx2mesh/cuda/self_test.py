@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..box import Box
+from ..base.box import Box
 from ..cpu import kernel_layers, native, native_net, runner, simd_level
-from ..ir import Field, Layer
+from ..field.ir import Field, Layer
 from .driver import Device
 
 

@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .arrays import Array
+from ..base.arrays import Array
 from .heads import Head
 
 FIRST_NODE = 4

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from .arrays import Array, product_is_exact, sum_is_exact
+from ..base.arrays import Array, product_is_exact, sum_is_exact
 from .ir import Field, Layer
 
 # Below this, the kernel's error bounds could underflow. Only float64 models can hold such weights.

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array
-from .box import Box
+from ..base.arrays import Array
+from ..base.box import Box
 from .ir import FIRST_NODE, Field, Layer
 
 

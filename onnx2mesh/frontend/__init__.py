@@ -1,7 +1,9 @@
-"""ONNX file to layer IR. The only place that knows ONNX operators.
+"""An ONNX file to a function of a point: the layer IR, or the model itself as onnxruntime runs it.
 
-Guarantee: a `Field` from `Binder.field` is the model's function in real arithmetic, apart from
-constants that are folded in float64, and has been checked against onnxruntime.
+Guarantees: a `Field` from `Binder.field` is the model's function in real arithmetic, apart from
+constants that are folded in float64, and has been checked against onnxruntime. Nothing in a file is
+executed. It does not follow the model's own float32 rounding. Only this package reads a user's
+graph; `seeds` and `learn` write graphs of their own.
 """
 
 from .binder import Binder

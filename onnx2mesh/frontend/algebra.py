@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array
-from ..heads import Head
+from ..base.arrays import Array
+from ..field.heads import Head
 from .forms import Builder, Forms
 from .node import Node, Unsupported
 from .tensor import BLOCKED, OTHER, Tensor, Value, aligned, checked_shape, elementwise, from_rows, pooled

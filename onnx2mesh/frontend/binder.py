@@ -11,11 +11,11 @@ from typing import Any, TypeVar
 import numpy as np
 import onnx
 
-from ..arrays import Array
-from ..box import Box
-from ..errors import ModelError, UsageError, printable, quoted
-from ..ir import Field
-from ..settings import Binding
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import ModelError, UsageError, printable, quoted
+from ..base.settings import Binding
+from ..field.ir import Field
 from .forms import Forms
 from .interface import Interface, interfaces
 from .node import Obstacle

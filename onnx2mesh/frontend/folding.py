@@ -10,7 +10,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from ..arrays import Array
+from ..base.arrays import Array
 from . import limits
 from .node import Node
 from .reading import widened

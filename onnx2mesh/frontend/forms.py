@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, product_is_exact, sum_is_exact
-from ..ir import FIRST_NODE, Layer
+from ..base.arrays import Array, product_is_exact, sum_is_exact
+from ..field.ir import FIRST_NODE, Layer
 from . import limits
 
 

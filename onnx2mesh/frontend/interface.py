@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ..arrays import Array
-from ..errors import ModelError, UsageError, listed, printable, quoted
-from ..files import read_array
-from ..settings import Binding
+from ..base.arrays import Array
+from ..base.errors import ModelError, UsageError, listed, printable, quoted
+from ..base.files import read_array
+from ..base.settings import Binding
 from . import limits
 from .reading import Model, all_nodes, widened
 

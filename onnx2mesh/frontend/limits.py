@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..errors import ModelError
+from ..base.errors import ModelError
 
 FILE_BYTES = 2**31 - 1  # protobuf's own limit; external data counts too
 GRAPH_NODES = 100_000  # with functions inlined and loops unrolled

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array
-from .box import Box
-from .errors import ModelError, UsageError, quoted
-from .frontend import Binder, Model, ModelSource, read_model
-from .ir import Field
-from .settings import Binding
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import ModelError, UsageError, quoted
+from ..base.settings import Binding
+from ..field.ir import Field
+from .binder import Binder
+from .reading import Model, ModelSource, read_model
 
 # The key in a model's metadata whose value, "X0 Y0 Z0 X1 Y1 Z1", is the default for `bounds`.
 BOUNDS_KEY = "onnx2mesh.bounds"
@@ -51,18 +52,28 @@ class Network:
             return str(error)
 
     def _field(self, binding: Binding) -> Field:
-        return self._binder(binding).field(self._box(None))
-
-    def _box(self, bounds: ArrayLike | None) -> Box:
-        return Box.of(self.bounds if bounds is None else bounds)
+        return binder_of(self, binding).field(box_of(self))
 
     def _merged(self, binding: Binding) -> Binding:
         given = {name: value for name, value in binding.given().items() if name in Binding.names()}
         given["input"] = {**(self._binding.input or {}), **(binding.input or {})}
         return replace(self._binding, **given)
 
-    def _binder(self, binding: Binding, threads: int = 1) -> Binder:
-        return Binder(self._model, self._merged(binding), threads)
+
+# Functions, not methods, because the members of `Network` are public and these are not.
+
+
+def parsed_model(network: Network) -> Model:
+    return network._model
+
+
+def box_of(network: Network, bounds: ArrayLike | None = None) -> Box:
+    return Box.of(network.bounds if bounds is None else bounds)
+
+
+def binder_of(network: Network, binding: Binding, threads: int = 1) -> Binder:
+    """The model with `binding` laid over the network's own defaults."""
+    return Binder(network._model, network._merged(binding), threads)
 
 
 def load(model: ModelSource | Network, **binding: Any) -> Network:

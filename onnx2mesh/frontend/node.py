@@ -7,7 +7,7 @@ from typing import Any
 
 import onnx
 
-from ..errors import printable, quoted
+from ..base.errors import printable, quoted
 from .reading import tensor_array
 
 

@@ -14,9 +14,9 @@ import onnx
 from google.protobuf.message import DecodeError, Message
 from onnx import numpy_helper
 
-from ..arrays import Array
-from ..errors import ModelError, UsageError, printable, quoted
-from ..files import PathLike
+from ..base.arrays import Array
+from ..base.errors import ModelError, UsageError, printable, quoted
+from ..base.files import PathLike
 from . import limits
 
 ModelSource = PathLike | bytes | bytearray | memoryview | onnx.ModelProto

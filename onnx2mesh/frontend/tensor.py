@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..heads import Head
+from ..base.arrays import Array
+from ..field.heads import Head
 from . import limits
 from .forms import Forms
 from .node import Obstacle, Unsupported

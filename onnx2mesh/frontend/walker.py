@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ..errors import ModelError, printable, quoted
-from . import limits, rules_layout, rules_linear, rules_piecewise, rules_select
+from ..base.errors import ModelError, printable, quoted
+from . import limits
 from .algebra import Algebra
 from .folding import fold, run_node
 from .forms import Builder, Forms
 from .node import Node, Obstacle, Unsupported
 from .reading import graph_weights
+from .rules import layout, linear, piecewise, select
 from .tensor import BLOCKED, Opaque, Tensor, constant, obstacles_of
 
 Rule = Callable[[Algebra, Node], Any]
-RULES: dict[str, Rule] = {**rules_linear.RULES, **rules_piecewise.RULES, **rules_select.RULES, **rules_layout.RULES}
-STRUCTURAL_RULES: dict[str, Rule] = {**rules_layout.STRUCTURAL_RULES}
+RULES: dict[str, Rule] = {**linear.RULES, **piecewise.RULES, **select.RULES, **layout.RULES}
+STRUCTURAL_RULES: dict[str, Rule] = {**layout.STRUCTURAL_RULES}
 
 _RANDOM = {"Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
 _MAY_BE_INFINITE = {"Clip", "Max", "Min", "Pad", "Where"}

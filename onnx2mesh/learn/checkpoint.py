@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import Error, printable, quoted
-from ..files import replacing
+from ..base.errors import Error, printable, quoted
+from ..base.files import replacing
 
 FORMAT = 1
 

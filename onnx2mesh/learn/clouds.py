@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import Error, printable, quoted
-from ..files import read_array
+from ..base.arrays import Array
+from ..base.errors import Error, printable, quoted
+from ..base.files import read_array
 from ..mesh.formats import decoded
 
 TEXT_EXTENSIONS = (".xyz", ".xyzn", ".pts", ".txt", ".csv", ".tsv", ".asc")

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-from ..arrays import Array
-from ..errors import Error, UsageError, printable, quoted
+from ..base.arrays import Array
+from ..base.errors import Error, UsageError, printable, quoted
 
 
 def torch_device(name: str) -> torch.device:

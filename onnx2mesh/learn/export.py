@@ -10,8 +10,8 @@ import onnx
 import torch
 from onnx import TensorProto, helper, numpy_helper
 
-from ..files import replacing
-from ..network import BOUNDS_KEY
+from ..base.files import replacing
+from ..frontend.network import BOUNDS_KEY
 from .shapes import Frame
 
 _OPSET, _IR_VERSION = 17, 8

@@ -10,15 +10,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..comparison import compare
-from ..errors import Error, NoSurfaceError, UsageError, quoted
-from ..files import PathLike, check_destination
-from ..grid import distances_along
+from ..base.errors import Error, NoSurfaceError, UsageError, quoted
+from ..base.files import PathLike, check_destination
+from ..base.settings import Binding, Progress, Settings
+from ..frontend.network import Network, binder_of, load
 from ..mesh import Mesh
 from ..mesh.sampling import distances_to, sample_points
-from ..network import Network, load
-from ..pipeline import extract
-from ..settings import Binding, Progress, Settings
+from ..meshing.pipeline import extract
+from ..meshing.sampled import distances_along
+from ..tools.comparison import compare
 from .common import annealed, check_counts, check_finite, geometric_start, set_learning_rate, tensor, torch_device
 from .export import Graph
 from .shapes import Cloud, Frame, Samples, read_shape, sample_cloud, sample_mesh
@@ -168,7 +168,7 @@ def _metrics(
 def _distance_to_teacher(mesh: Mesh, teacher: Network, teacher_mesh: Mesh, rng: np.random.Generator) -> float:
     """The mean, along the student's normals to the teacher's own level set, which is never less than
     the shortest way; on caps and where that misses, to the teacher's grid mesh."""
-    binder, report = teacher._binder(Binding()), teacher_mesh.report
+    binder, report = binder_of(teacher, Binding()), teacher_mesh.report
     points, normals = sample_points(mesh.vertices, mesh.faces, 4000, rng)
     sign, size = 1 if report["inside"] == "negative" else -1, float(np.ptp(mesh.vertices, axis=0).max())
     along = distances_along(lambda at: sign * (binder(at) - report["level"]), points, normals, size / 100, size * 1e-6)

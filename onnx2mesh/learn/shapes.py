@@ -10,14 +10,14 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..arrays import Array
-from ..box import Box
-from ..errors import Error, UsageError, quoted
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import Error, UsageError, quoted
 from ..mesh import EXTENSIONS, Mesh
 from ..mesh.formats import decoded, read_geometry
 from ..mesh.mesh import mesh_of
 from ..mesh.sampling import contains, distances_to, sample_points
-from ..mesh.survey import bounding_box
+from ..mesh.topology import bounding_box
 from . import clouds
 
 _FEWEST_POINTS = 32

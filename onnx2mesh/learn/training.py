@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..errors import Error, UsageError, printable, quoted
-from ..files import PathLike, check_destination
+from ..base.errors import Error, UsageError, printable, quoted
+from ..base.files import PathLike, check_destination
+from ..base.settings import Progress
 from ..mesh import EXTENSIONS, read_mesh
-from ..settings import Progress
 from . import checkpoint
 from .common import annealed, check_counts, check_finite, set_learning_rate, tensor, torch_device, without_subnormals
 from .decoders import Architecture, Reconstructor

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import Error, printable
-from ..settings import Edits
+from ..base.arrays import Array
+from ..base.errors import Error, printable
+from ..base.settings import Edits
 from .sampling import area_vectors, distances_to, sample_points
-from .survey import survey
+from .topology import topology_of
 
 _SAMPLES = 20_000
 _DECIMATE = "meshing_decimation_quadric_edge_collapse"
@@ -35,14 +35,14 @@ def require_pymeshlab() -> Any:
 
 
 def edit(vertices: Array, faces: Array, report: dict[str, Any], edits: Edits) -> tuple[Array, Array, dict[str, Any]]:
-    start, before = time.perf_counter(), survey(vertices, faces, None)
+    start, before = time.perf_counter(), topology_of(vertices, faces, None)
     new_vertices, new_faces = vertices, faces
     if edits.min_component:
         new_vertices, new_faces = _without_small_components(vertices, faces, edits.min_component)
     target = edits.faces or (edits.simplify and max(4, round(edits.simplify * len(new_faces))))
     if edits.fill_holes or edits.smooth or target:
         new_vertices, new_faces = _filtered(new_vertices, new_faces, edits, int(target or 0))
-    after = survey(new_vertices, new_faces, None)
+    after = topology_of(new_vertices, new_faces, None)
     if before.facts["watertight"] and after.faults:
         raise Error(f"Post-processing broke the mesh: {'; '.join(after.faults)}.\nAsk for more faces.")
 

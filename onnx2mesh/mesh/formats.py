@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
+from ..base.errors import Error, UsageError, printable, quoted
+from ..base.files import PathLike, check_destination, replacing
+from ..base.machine import usable_cores
 from ..cpu import native
-from ..errors import Error, UsageError, printable, quoted
-from ..files import PathLike, check_destination, replacing
-from ..machine import usable_cores
 from .polygons import Polygons
 
 _CHUNK = 2**15

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import Error, UsageError, quoted
-from ..files import PathLike
-from ..settings import Edits
+from ..base.arrays import Array
+from ..base.errors import Error, UsageError, quoted
+from ..base.files import PathLike
+from ..base.settings import Edits
 from .formats import read_geometry, write_mesh
 from .polygons import Polygons
-from .survey import survey
+from .topology import topology_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +73,7 @@ def read_mesh(path: PathLike) -> Mesh:
 
 def mesh_of(vertices: Array, faces: Array) -> Mesh:
     """Joins the seams that formats such as STL leave, but keeps apart what a closed mesh keeps apart."""
-    found = survey(vertices, faces, None)
+    found = topology_of(vertices, faces, None)
     if found.is_open:
         vertices, merged = np.unique(vertices + 0.0, axis=0, return_inverse=True)
         faces = merged.reshape(-1)[faces]
@@ -82,4 +82,4 @@ def mesh_of(vertices: Array, faces: Array) -> Mesh:
     if not len(used):
         raise Error("The mesh has no face with three distinct corners.")
     vertices, faces = vertices[used], faces.reshape(-1, 3).astype(np.int32)
-    return Mesh(vertices, faces, survey(vertices, faces, None).facts | {"warnings": []})
+    return Mesh(vertices, faces, topology_of(vertices, faces, None).facts | {"warnings": []})

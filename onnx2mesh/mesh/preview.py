@@ -6,8 +6,8 @@ import igl
 import numpy as np
 from PIL import Image
 
-from ..arrays import Array
-from ..files import PathLike, check_destination, replacing
+from ..base.arrays import Array
+from ..base.files import PathLike, check_destination, replacing
 from .sampling import area_vectors
 
 _SIZE = 720

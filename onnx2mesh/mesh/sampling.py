@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import Error
+from ..base.arrays import Array
+from ..base.errors import Error
 
 
 def area_vectors(vertices: Array, faces: Array) -> Array:

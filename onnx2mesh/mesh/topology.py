@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..box import Box
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.machine import usable_cores
 from ..cpu import native, runner
-from ..machine import usable_cores
 
 _FAULTS = {
     "hole_edges": "edges border a hole",
@@ -21,16 +21,16 @@ _FAULTS = {
 
 
 @dataclass(frozen=True)
-class Survey:
+class Topology:
     facts: dict[str, Any]  # for a report
     faults: list[str]  # none if the mesh is manifold, oriented, and closed except on the box's walls
     is_open: bool
 
 
-def survey(vertices: Array, faces: Array, box: Box | None, threads: int | None = None) -> Survey:
+def topology_of(vertices: Array, faces: Array, box: Box | None, threads: int | None = None) -> Topology:
     """Without a box, every rim is a hole."""
     walls = box or bounding_box(vertices, 0.1)
-    found = native.survey(
+    found = native.topology_of(
         runner(threads or usable_cores()),
         np.ascontiguousarray(vertices),
         np.ascontiguousarray(faces, np.int32),
@@ -47,7 +47,7 @@ def survey(vertices: Array, faces: Array, box: Box | None, threads: int | None =
         "volume": found.volume if watertight else None,
         "watertight": watertight,
     }
-    return Survey(facts, faults, found.rim_edges > 0)
+    return Topology(facts, faults, found.rim_edges > 0)
 
 
 def bounding_box(points: Array, margin: float = 0.0) -> Box:

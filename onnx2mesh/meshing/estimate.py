@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array
-from .box import Box
-from .errors import Error
-from .ir import Field
-from .machine import available_memory
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import Error
+from ..base.machine import available_memory
+from ..field.ir import Field
 
 _NEAREST = 12
 BYTES_PER_CELL = 300

@@ -6,30 +6,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array
-from .box import Box
-from .errors import Error, ModelError
-from .exact import OPEN_WARNING
-from .frontend import Binder
-from .machine import available_memory
-from .mesh import Mesh
-from .mesh.sampling import sample_points
-from .mesh.survey import survey
-from .scene import no_surface
-from .settings import Settings
-from .solid import side_with_less_wall
-from .stages import Stages
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import Error, ModelError
+from ..base.machine import available_memory
+from ..base.progress import Stages
+from ..base.settings import Settings
+from ..frontend import Binder
+from ..mesh import Mesh
+from ..mesh.sampling import sample_points
+from ..mesh.topology import topology_of
+from .messages import OPEN_WARNING, no_surface
+from .sampled import distances_along, level_and_side
 
 DEFAULT_RESOLUTION = 256
 _BYTES_PER_POINT = 10
-
-
-def level_and_side(
-    evaluate: Callable[[Array], Array], default_level: float, box: Box, settings: Settings
-) -> tuple[float, str]:
-    """The defaults of exact meshing, for a model that is only run."""
-    level = default_level if settings.level is None else float(settings.level)
-    return level, settings.inside or side_with_less_wall(lambda points: evaluate(points) - level, box)
 
 
 def mesh_on_grid(binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages) -> Mesh:
@@ -55,7 +46,7 @@ def mesh_on_grid(binder: Binder, box: Box, settings: Settings, threads: int, sta
     with stages("marching"):
         vertices, faces = _marching_cubes(values, box, settings.cap)
     with stages("checking"):
-        found = survey(vertices, faces, box, threads)
+        found = topology_of(vertices, faces, box, threads)
         if found.faults:
             raise Error(f"Marching cubes left a faulty mesh: {'; '.join(found.faults)}.\nTry another --resolution.")
         points, normals = sample_points(vertices, faces, 512, np.random.default_rng(0))
@@ -100,22 +91,3 @@ def _marching_cubes(values: Array, box: Box, cap: bool) -> tuple[Array, Array]:
     places, faces = marching_cubes(values, 0)[:2]
     places = np.clip(places.astype(float) - cap, 0, last)
     return np.where(places == last, box.high, box.at(places / last)), faces.astype(np.int32)
-
-
-def distances_along(
-    excess: Callable[[Array], Array], points: Array, normals: Array, reach: float, finest: float
-) -> Array:
-    """How far along its normal each point is from a change of sign; infinite beyond twice `reach`."""
-    is_outside = excess(points) > 0
-    directions = np.where(is_outside[:, None], -normals, normals)
-    near, far = np.zeros(len(points)), np.full(len(points), np.inf)
-    for step in reach * 2.0 ** np.arange(np.floor(np.log2(finest / reach)), 2):
-        rows = np.flatnonzero(np.isinf(far))
-        crossed = (excess(points[rows] + step * directions[rows]) > 0) != is_outside[rows]
-        far[rows[crossed]], near[rows[~crossed]] = step, step
-    rows = np.flatnonzero(np.isfinite(far))
-    for _ in range(8):
-        middle = (near[rows] + far[rows]) / 2
-        crossed = (excess(points[rows] + middle[:, None] * directions[rows]) > 0) != is_outside[rows]
-        far[rows[crossed]], near[rows[~crossed]] = middle[crossed], middle[~crossed]
-    return far

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
-from .blas import serial_blas
-from .cuda import choose_device
-from .errors import Error
+from ..base.blas import serial_blas
+from ..base.errors import Error
+from ..base.machine import usable_cores
+from ..base.progress import Stages
+from ..base.settings import Settings
+from ..cuda import choose_device
+from ..frontend import ModelSource
+from ..frontend.network import Network, binder_of, box_of, load
+from ..mesh import Mesh
+from ..seeds import sample_surface
 from .exact import mesh_exactly
-from .frontend import ModelSource
 from .grid import mesh_on_grid
-from .machine import usable_cores
-from .mesh import Mesh
-from .network import Network, load
-from .scene import Scene, no_surface
-from .seeds import sample_surface
-from .settings import Settings
-from .stages import Stages
+from .messages import no_surface
+from .problem import Problem
 
 
 def extract(model: ModelSource | Network, **options: Any) -> Mesh:
@@ -29,7 +30,7 @@ def extract(model: ModelSource | Network, **options: Any) -> Mesh:
     Settings.check_names(options)
     settings = Settings(**options)
     if settings.wants_edits:
-        from .mesh.editing import require_pymeshlab
+        from ..mesh.editing import require_pymeshlab
 
         require_pymeshlab()
     stages = Stages(settings.progress)
@@ -57,14 +58,14 @@ def _mesh(model: ModelSource | Network, settings: Settings, stages: Stages) -> M
     threads = int(settings.threads or usable_cores())
     with stages("reading"):
         network = load(model)
-        box = network._box(settings.bounds)
+        box = box_of(network, settings.bounds)
     if settings.method == "grid":
-        return mesh_on_grid(network._binder(settings, threads), box, settings, threads, stages)
+        return mesh_on_grid(binder_of(network, settings, threads), box, settings, threads, stages)
 
     device = choose_device(settings.device)
     with stages("lowering"):
-        scene = Scene.of(network._binder(settings).field(box), box, settings, threads, on_gpu=device is not None)
-    if not scene.can_reach_level:
-        sample_surface(scene.sampler, scene.inside)
-        raise no_surface(scene.level, box, scene.value_range())
-    return mesh_exactly(scene, settings, threads, device, stages)
+        problem = Problem.of(binder_of(network, settings).field(box), box, settings, threads, on_gpu=device is not None)
+    if not problem.can_reach_level:
+        sample_surface(problem.sampler, problem.inside)
+        raise no_surface(problem.level, box, problem.value_range())
+    return mesh_exactly(problem, settings, threads, device, stages)

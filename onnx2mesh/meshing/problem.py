@@ -7,18 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
-from .box import Box
-from .errors import NoSurfaceError
-from .ir import Field
-from .presolve import presolve
-from .seeds import Sampler
-from .settings import Settings
-from .solid import above_level, oriented, side_with_less_wall
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.settings import Settings
+from ..field.ir import Field
+from ..field.presolve import presolve
+from ..field.solid import above_level, oriented, side_with_less_wall
+from ..seeds import Sampler
 
 
 @dataclass(frozen=True, eq=False)
-class Scene:
+class Problem:
     field: Field  # the model's output
     box: Box
     level: float
@@ -28,7 +27,7 @@ class Scene:
     offset: float
 
     @classmethod
-    def of(cls, field: Field, box: Box, settings: Settings, threads: int, on_gpu: bool = False) -> Scene:
+    def of(cls, field: Field, box: Box, settings: Settings, threads: int, on_gpu: bool = False) -> Problem:
         level = field.head.default_level if settings.level is None else float(settings.level)
         offset = field.head.invert(level)
         # A level that the head never reaches still needs a sampler, for the range in the error.
@@ -54,11 +53,3 @@ class Scene:
             np.concatenate([points, points + step * normals, points - step * normals])
         ).reshape(3, -1)
         return np.abs(here) * step / np.maximum(np.maximum(np.abs(ahead - here), np.abs(behind - here)), 1e-300)
-
-
-def no_surface(level: float, box: Box, seen: tuple[float, float], if_unproven: str = "") -> NoSurfaceError:
-    return NoSurfaceError(
-        f"{'Sampling finds' if if_unproven else 'There is'} no surface at level {level:g} in the box {box}: "
-        f"the values seen range from {seen[0]:.6g} to {seen[1]:.6g}.\n"
-        f"Choose a --level inside that range, or --bounds that hold the shape. {if_unproven}".rstrip()
-    )

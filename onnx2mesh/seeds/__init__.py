@@ -1,7 +1,7 @@
 """Seeds: short segments that cross the surface, found by onnxruntime inference.
 
-They only say where marching starts. They are rough and may miss a component, but cannot make a
-mesh wrong: the kernel finds each crossing again in float64.
+Guarantees: the same seeds on any number of threads. They only say where marching starts. They are
+rough and may miss a component, but cannot make a mesh wrong: the kernel finds each crossing again.
 """
 
 from .sampler import Sampler

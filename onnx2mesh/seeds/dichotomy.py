@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .diving import dive
 from .lines import Function, bisect, descend, is_valley
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 
 # Takes [..., 3] points of the unit cube, and is positive outside the solid.
 Function = Callable[[Array], Array]

@@ -15,11 +15,11 @@ import onnx
 import onnxruntime
 from onnx import helper, numpy_helper
 
-from ..arrays import Array
-from ..box import Box
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.machine import has_nvidia_driver
+from ..field.ir import FIRST_NODE, Field
 from ..frontend.runtime import Run, in_onnxruntime, model_of
-from ..ir import FIRST_NODE, Field
-from ..machine import has_nvidia_driver
 
 
 class Sampler:

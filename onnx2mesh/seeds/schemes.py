@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..base.arrays import Array
 from .descent import gradient_descent, sphere_tracing
 from .dichotomy import dichotomy, scan_grid
 from .lines import Function, bisect

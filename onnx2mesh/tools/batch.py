@@ -15,11 +15,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .errors import Error, UsageError, missing_extra, printable, quoted
-from .files import read_array, replacing
+from ..base.errors import Error, UsageError, missing_extra, printable, quoted
+from ..base.files import read_array, replacing
 
 if TYPE_CHECKING:
-    from .network import Network
+    from ..frontend.network import Network
 
 Record = dict[str, Any]
 
@@ -85,13 +85,13 @@ def run(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Iterator[
 
 @functools.lru_cache(maxsize=1)
 def _loaded(model: Path | bytes) -> Network:
-    from .network import load
+    from ..frontend.network import load
 
     return load(model)
 
 
 def _mesh(model: Path | bytes, output: Path, options: dict[str, Any]) -> Record:
-    from .pipeline import extract
+    from ..meshing.pipeline import extract
 
     try:
         mesh = extract(_loaded(model), **options)
@@ -115,8 +115,8 @@ def _unwind(*_: object) -> None:
 
 def _on_processes(tasks: Sequence[Task], workers: int) -> Iterator[Record]:
     """Each worker is a pool of its own, so that a crash is pinned on one task and spares the rest."""
-    from .estimate import cell_limit
-    from .machine import usable_cores
+    from ..base.machine import usable_cores
+    from ..meshing.estimate import cell_limit
 
     workers = min(workers, len(tasks))
     shares = {"threads": max(1, usable_cores() // workers), "max_cells": cell_limit(None) // workers}
@@ -166,10 +166,13 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Record]:
     except (OSError, ValueError) as error:
         raise Error(f"Cannot reach the Dask scheduler at {quoted(address)}: {printable(error)}") from None
 
+    from ..frontend.network import parsed_model
+
     @functools.lru_cache(maxsize=1)
     def sent(model: Path) -> Any:
         # A task's result, unlike scattered data, is made again if its worker dies.
-        return client.submit(bytes, _loaded(model)._model.proto.SerializeToString(), key=f"model-{os.urandom(8).hex()}")
+        data = parsed_model(_loaded(model)).proto.SerializeToString()
+        return client.submit(bytes, data, key=f"model-{os.urandom(8).hex()}")
 
     with client:
         waiting, finished = deque(tasks), distributed.as_completed(loop=client.loop)

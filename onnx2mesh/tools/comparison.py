@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
-from .box import Box
-from .errors import UsageError
-from .frontend import ModelSource, NotPiecewiseLinear
-from .grid import distances_along, level_and_side
-from .mesh import EXTENSIONS, Mesh, read_mesh
-from .mesh.sampling import contains, distances_to, sample_points
-from .mesh.survey import bounding_box, survey
-from .network import Network, load
-from .pipeline import extract
-from .seeds.lines import bisect
-from .settings import Settings
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import UsageError
+from ..base.settings import Settings
+from ..frontend import ModelSource, NotPiecewiseLinear
+from ..frontend.network import Network, binder_of, box_of, load
+from ..mesh import EXTENSIONS, Mesh, read_mesh
+from ..mesh.sampling import contains, distances_to, sample_points
+from ..mesh.topology import bounding_box, topology_of
+from ..meshing.pipeline import extract
+from ..meshing.sampled import distances_along, level_and_side
+from ..seeds.lines import bisect
 
 Surface = ModelSource | Network | Mesh
 
@@ -124,7 +124,7 @@ def check(
     if not _is_mesh(mesh):
         raise UsageError(f"The second argument must be a mesh: one of {' '.join(EXTENSIONS)}.")
     settings, network, mesh = Settings(**options), load(model), as_mesh(mesh, {})
-    box, rng = network._box(settings.bounds), np.random.default_rng(0)
+    box, rng = box_of(network, settings.bounds), np.random.default_rng(0)
     excess, tolerance = _excess(network, box, settings), tolerance or 1e-5 * box.size
 
     points, normals = sample_points(mesh.vertices, mesh.faces, samples, rng)
@@ -139,7 +139,7 @@ def check(
     snapped = mesh.vertices
     for wall in (box.low, box.high):
         snapped = np.where(np.abs(snapped - wall) <= 1e-6 * np.abs(wall), wall, snapped)
-    found = survey(snapped, mesh.faces, box)
+    found = topology_of(snapped, mesh.faces, box)
     failures = list(found.faults)
     if off := int((to_model > tolerance).sum()):
         failures.append(f"{off} of {len(to_model)} mesh points are off the model's surface, or face inward")
@@ -157,7 +157,7 @@ def check(
 
 def _excess(network: Network, box: Box, settings: Settings) -> Callable[[Array], Array]:
     """Positive outside the solid: in float64 if the model can be lowered, else as onnxruntime runs it."""
-    binder = network._binder(settings)
+    binder = binder_of(network, settings)
     try:
         field = binder.field(box)
     except NotPiecewiseLinear:

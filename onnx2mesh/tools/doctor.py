@@ -6,18 +6,18 @@ import platform
 from importlib import metadata
 from typing import Any
 
-from . import __version__
-from .cpu import native, simd_level
-from .cuda import usable_device
-from .errors import Error
-from .machine import available_memory, usable_cores
-from .mesh.editing import require_pymeshlab
+from ..base.errors import Error
+from ..base.machine import available_memory, usable_cores
+from ..base.version import VERSION
+from ..cpu import native, simd_level
+from ..cuda import usable_device
+from ..mesh.editing import require_pymeshlab
 
 _PACKAGES = ("numpy", "onnx", "onnxruntime", "onnxruntime-gpu", "pymeshlab", "pycuda", "torch", "viser", "distributed")
 
 
 def diagnose() -> dict[str, Any]:
-    versions = {"onnx2mesh": __version__, "python": platform.python_version()}
+    versions = {"onnx2mesh": VERSION, "python": platform.python_version()}
     for package in _PACKAGES:
         try:
             versions[package] = metadata.version(package)

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from . import estimate
-from .box import Box
-from .errors import ModelError, UsageError
-from .frontend import ModelSource, NotPiecewiseLinear
-from .frontend.interface import Port, free_inputs
-from .ir import Field
-from .machine import usable_cores
-from .network import Network, load
-from .scene import Scene
-from .seeds import sample_surface
-from .settings import Settings
+from ..base.box import Box
+from ..base.errors import ModelError, UsageError
+from ..base.machine import usable_cores
+from ..base.settings import Settings
+from ..field.ir import Field
+from ..frontend import ModelSource, NotPiecewiseLinear
+from ..frontend.interface import Port, free_inputs
+from ..frontend.network import Network, binder_of, box_of, load, parsed_model
+from ..meshing import estimate
+from ..meshing.problem import Problem
+from ..seeds import sample_surface
 
 
 def inspect(model: ModelSource | Network, **options: Any) -> dict[str, Any]:
@@ -28,15 +28,15 @@ def inspect(model: ModelSource | Network, **options: Any) -> dict[str, Any]:
     """
     Settings.check_names(options)
     settings, network = Settings(**options), load(model)
-    box = network._box(settings.bounds)
+    box = box_of(network, settings.bounds)
     report: dict[str, Any] = {
-        "inputs": [_describe(port) for port in free_inputs(network._model)],
-        "outputs": [_describe(Port.of(info)) for info in network._model.proto.graph.output],
-        "opset": network._model.opsets.get(""),
+        "inputs": [_describe(port) for port in free_inputs(parsed_model(network))],
+        "outputs": [_describe(Port.of(info)) for info in parsed_model(network).proto.graph.output],
+        "opset": parsed_model(network).opsets.get(""),
         "bounds": box.bounds,
     }
     try:
-        field = network._binder(settings).field(box)
+        field = binder_of(network, settings).field(box)
     except (ModelError, UsageError) as error:
         obstacles = [asdict(obstacle) for obstacle in error.obstacles] if isinstance(error, NotPiecewiseLinear) else []
         for obstacle in obstacles:
@@ -50,9 +50,9 @@ def _describe(port: Port) -> dict[str, Any]:
 
 
 def _describe_field(field: Field, box: Box, settings: Settings) -> dict[str, Any]:
-    scene = Scene.of(field, box, settings, int(settings.threads or usable_cores()))
-    points, area = sample_surface(scene.sampler, scene.inside)
-    cells = estimate.cell_count(scene.solid, points, area, box) if scene.can_reach_level else 0
+    problem = Problem.of(field, box, settings, int(settings.threads or usable_cores()))
+    points, area = sample_surface(problem.sampler, problem.inside)
+    cells = estimate.cell_count(problem.solid, points, area, box) if problem.can_reach_level else 0
     return {
         "layers": [
             {"kind": layer.kind, "width": layer.width, "from": np.unique(field.layer_of(layer.sources)).tolist()}
@@ -61,9 +61,9 @@ def _describe_field(field: Field, box: Box, settings: Settings) -> dict[str, Any
         "ir": str(field),
         "structures": structures(field),
         "units": field.units,
-        "range": list(scene.value_range()),
-        "level": scene.level,
-        "inside": scene.inside,
+        "range": list(problem.value_range()),
+        "level": problem.level,
+        "inside": problem.inside,
         "estimated_cells": cells,
         "estimated_bytes": estimate.BASE_BYTES + estimate.BYTES_PER_CELL * cells,
     }

@@ -12,12 +12,12 @@ from typing import Any
 
 import viser
 
-from ..errors import Error, printable
-from ..inspection import inspect
+from ..base.errors import Error, printable
+from ..base.settings import CHOICES
+from ..frontend.network import Network, load
 from ..mesh import Mesh
-from ..network import Network, load
-from ..pipeline import extract
-from ..settings import CHOICES
+from ..meshing.pipeline import extract
+from ..tools.inspection import inspect
 from .view import MOST_FACES, View
 
 _NO_EXAMPLE = "(none)"

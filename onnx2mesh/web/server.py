@@ -9,7 +9,7 @@ from typing import Any
 
 import viser
 
-from ..errors import Error, quoted
+from ..base.errors import Error, quoted
 from .page import Page
 
 

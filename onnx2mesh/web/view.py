@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import viser
 
-from ..arrays import Array
+from ..base.arrays import Array
 from ..mesh import Mesh
-from ..mesh.survey import bounding_box
+from ..mesh.topology import bounding_box
 
 # Beyond these, a browser runs out of memory or stalls.
 MOST_FACES = 3_000_000

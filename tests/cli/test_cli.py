@@ -15,7 +15,7 @@ import trimesh
 import onnx2mesh
 from onnx2mesh.mesh import EXTENSIONS, formats
 
-from .networks import MODELS, Graph, blob, boxes, code_diamond, diamond, diamond_field, mlp
+from ..networks import MODELS, Graph, blob, boxes, code_diamond, diamond, diamond_field, mlp
 
 PROGRAM = [sys.executable, "-P", "-m", "onnx2mesh"]
 

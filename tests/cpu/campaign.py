@@ -1,6 +1,6 @@
 """Random degenerate networks against independent truth. The suite runs a few hundred; for more:
 
-pip install -e . && python -m tests.campaign 20000 [FIRST_SEED]
+pip install -e . && python -m tests.cpu.campaign 20000 [FIRST_SEED]
 """
 
 import sys
@@ -8,13 +8,13 @@ import sys
 import numpy as np
 
 import onnx2mesh
-from onnx2mesh.box import Box
+from onnx2mesh.base.box import Box
 from onnx2mesh.cpu import kernel_layers, native, native_net, runner, simd_level
-from onnx2mesh.ir import Field, Layer
-from onnx2mesh.solid import capped
+from onnx2mesh.field.ir import Field, Layer
+from onnx2mesh.field.solid import capped
 
-from . import truth
-from .networks import Graph, box_field, evaluate, mlp
+from .. import truth
+from ..networks import Graph, box_field, evaluate, mlp
 
 BOX = Box.of([-1, -1, -1, 1, 1, 1])
 

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 import onnx2mesh
 
-from . import campaign, truth
-from .networks import Graph, blob, box_field, boxes, diamond_field, mlp
+from .. import truth
+from ..networks import Graph, blob, box_field, boxes, diamond_field, mlp
+from . import campaign
 
 
 @settings(max_examples=150)

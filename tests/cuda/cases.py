@@ -1,6 +1,6 @@
 """Run as a process, so that the driver can be chosen: compares a device with the CPU on one model.
 
-python -m tests.cuda_cases CASE [CAPACITY]
+python -m tests.cuda.cases CASE [CAPACITY]
 """
 
 import json
@@ -10,7 +10,7 @@ import numpy as np
 
 import onnx2mesh
 
-from .networks import MODELS, Graph, blob, mlp
+from ..networks import MODELS, Graph, blob, mlp
 
 
 def polytope():

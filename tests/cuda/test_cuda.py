@@ -12,14 +12,14 @@ import onnx
 import pytest
 
 from onnx2mesh import cuda
+from onnx2mesh.base.machine import has_nvidia_driver
 from onnx2mesh.cuda import layout
-from onnx2mesh.machine import has_nvidia_driver
 
+from ..networks import diamond
 from . import emulation
-from .cuda_cases import CASES
-from .networks import diamond
+from .cases import CASES
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SOURCE = emulation.PACKAGE / "cuda/march.cu"
 needs_nvcc = pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is not installed")
 
@@ -52,7 +52,7 @@ def python(environment, *arguments):
 
 
 def compared(environment, *arguments):
-    done = python(environment, "runpy.run_module('tests.cuda_cases', run_name='__main__')", *arguments)
+    done = python(environment, "runpy.run_module('tests.cuda.cases', run_name='__main__')", *arguments)
     assert done.returncode == 0 and not done.stderr, done.stderr
     result = json.loads(done.stdout)
     assert result["device"] == "cuda" and result["same_faces"] and result["largest_gap"] <= 1e-12, result

@@ -8,7 +8,7 @@ from onnx import helper
 import onnx2mesh
 from onnx2mesh.frontend import reading
 
-from .networks import Graph, code_diamond, diamond, diamond_field
+from ..networks import Graph, code_diamond, diamond, diamond_field
 
 STRETCH = np.array([1.0, 2.0, 4.0])
 

@@ -13,7 +13,7 @@ from onnx import TensorProto, helper
 import onnx2mesh
 from onnx2mesh.frontend.walker import RULES, STRUCTURAL_RULES
 
-from .networks import Graph, run
+from ..networks import Graph, run
 
 I = lambda *values: np.array(values, np.int64)  # noqa: E731, E741
 F = lambda value: np.array(value, float)  # noqa: E731
@@ -206,7 +206,7 @@ def test_every_rule_is_tested_and_documented():
     models = [*map(case_model, CASES), *map(head_model, HEADS)]
     rules = {*RULES, *STRUCTURAL_RULES}
     assert not rules - {node.op_type for model in models for node in model.graph.node}
-    assert not rules - set(re.findall(r"\w+", (Path(__file__).parents[1] / "docs/operators.md").read_text()))
+    assert not rules - set(re.findall(r"\w+", (Path(__file__).parents[2] / "docs/operators.md").read_text()))
 
 
 STEPS = [

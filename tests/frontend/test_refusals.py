@@ -12,7 +12,7 @@ from onnx import helper
 
 import onnx2mesh
 
-from .networks import Graph, code_diamond, diamond, diamond_field
+from ..networks import Graph, code_diamond, diamond, diamond_field
 
 
 def zipped(name):

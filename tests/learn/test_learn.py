@@ -10,7 +10,7 @@ import trimesh
 
 import onnx2mesh
 
-from .networks import run, smooth_ball
+from ..networks import run, smooth_ball
 
 pytest.importorskip("torch")
 from onnx2mesh.learn import fit, train

@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import onnx2mesh
-from onnx2mesh import estimate, exact
 from onnx2mesh.cpu import native
-from onnx2mesh.mesh.survey import survey
+from onnx2mesh.mesh.topology import topology_of
+from onnx2mesh.meshing import estimate, exact
 from onnx2mesh.seeds.diving import dive
 
-from . import truth
-from .networks import MODELS, Graph, blob, diamond, diamond_field, evaluate, mlp, run
+from .. import truth
+from ..networks import MODELS, Graph, blob, diamond, diamond_field, evaluate, mlp, run
 
 
 @settings(max_examples=10)
@@ -163,16 +163,16 @@ def test_a_coarse_weld_leaves_a_closed_manifold_without_short_edges(distance, kn
     assert mesh.report["volume"] == pytest.approx(knot.report["volume"], rel=0.1)
 
 
-def test_the_survey_notices_each_kind_of_fault():
+def test_the_topology_check_notices_each_kind_of_fault():
     mesh = onnx2mesh.extract(diamond())
     vertices, faces = mesh.vertices, mesh.faces
     flipped = np.vstack([faces[:1, ::-1], faces[1:]])
     pinched = np.vstack([faces, np.where(faces == 0, 0, faces + 5)])
-    assert not survey(vertices, faces, None).faults
-    assert "3 edges border a hole" in survey(vertices, faces[1:], None).faults
-    assert any("not manifold" in fault for fault in survey(vertices, flipped, None).faults)
-    assert survey(np.vstack([vertices, vertices[1:]]), pinched, None).faults == ["1 vertices are pinched"]
-    assert survey(np.vstack([vertices, vertices[:1]]), faces, None).faults == ["1 vertices are unused"]
+    assert not topology_of(vertices, faces, None).faults
+    assert "3 edges border a hole" in topology_of(vertices, faces[1:], None).faults
+    assert any("not manifold" in fault for fault in topology_of(vertices, flipped, None).faults)
+    assert topology_of(np.vstack([vertices, vertices[1:]]), pinched, None).faults == ["1 vertices are pinched"]
+    assert topology_of(np.vstack([vertices, vertices[:1]]), faces, None).faults == ["1 vertices are unused"]
 
 
 def test_a_holed_mesh_is_never_written(command, monkeypatch, tmp_path):

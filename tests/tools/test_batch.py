@@ -10,9 +10,9 @@ import onnx
 import pytest
 import trimesh
 
-from onnx2mesh import batch
+from onnx2mesh.tools import batch
 
-from .networks import MODELS, code_diamond, diamond
+from ..networks import MODELS, code_diamond, diamond
 
 
 def records(result):

@@ -7,11 +7,11 @@ import trimesh
 from PIL import Image
 
 import onnx2mesh
-from onnx2mesh import exact
+from onnx2mesh.meshing import exact
 from onnx2mesh.testing import assert_same_surface
 
-from . import truth
-from .networks import MODELS, Graph, blob, boxes, diamond, diamond_field, mlp, smooth_ball
+from .. import truth
+from ..networks import MODELS, Graph, blob, boxes, diamond, diamond_field, mlp, smooth_ball
 
 
 def test_simplify_keeps_topology_and_reports_its_error(knot):

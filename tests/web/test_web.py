@@ -11,7 +11,7 @@ import psutil
 import pytest
 import trimesh
 
-from .networks import MODELS, Graph, blob, diamond_field, mlp
+from ..networks import MODELS, Graph, blob, diamond_field, mlp
 
 pytest.importorskip("viser")
 playwright = pytest.importorskip("playwright.sync_api")

@@ -6,7 +6,7 @@
 #include <cmath>
 #include <utility>
 
-#include "../kernels/geometry.h"
+#include "kernels/geometry.h"
 
 namespace o2m {
 

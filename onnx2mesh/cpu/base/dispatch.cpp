@@ -1,4 +1,4 @@
-#include "dispatch.h"
+#include "cpu/base/dispatch.h"
 
 #include <stdexcept>
 

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "simd.h"
+#include "cpu/base/simd.h"
 
 namespace o2m {
 

@@ -14,7 +14,7 @@
 #include <sys/mman.h>
 #endif
 
-#include "crew.h"
+#include "cpu/base/thread_pool.h"
 
 namespace o2m {
 
@@ -29,7 +29,7 @@ struct Job {
   const int threads;
   std::atomic<bool> cancelled{false};
   alignas(64) std::atomic<std::int64_t> progress{0};
-  alignas(64) Crew crew;
+  alignas(64) ThreadPool pool;
 };
 
 // Leaves new elements unset, so that the threads that fill a buffer also take its page faults.
@@ -96,7 +96,7 @@ void run_workers(Job& job, std::size_t count, const Work& work) {
       job.cancelled = true;
     }
   };
-  job.crew.run(std::max<std::size_t>(count, 1) - 1, guarded);
+  job.pool.run(std::max<std::size_t>(count, 1) - 1, guarded);
   if (failure) std::rethrow_exception(failure);
   job.check();
 }

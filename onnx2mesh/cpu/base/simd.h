@@ -3,7 +3,7 @@
 // linked into a caller that runs without it.
 #pragma once
 
-#include "../kernels/geometry.h"
+#include "kernels/geometry.h"
 
 namespace o2m {
 

@@ -1,4 +1,4 @@
-#include "simd.h"
+#include "cpu/base/simd.h"
 
 #if defined(__AVX2__)
 #include <immintrin.h>

@@ -1,4 +1,4 @@
-#include "crew.h"
+#include "cpu/base/thread_pool.h"
 
 #include <chrono>
 #include <system_error>
@@ -7,7 +7,7 @@ namespace o2m {
 
 // Stays awake for a moment first: a sleeper is often woken on its waker's core.
 template <class Ready>
-void Crew::await(const Ready& ready) {
+void ThreadPool::await(const Ready& ready) {
   const auto bedtime = std::chrono::steady_clock::now() + std::chrono::milliseconds(5);
   while (std::chrono::steady_clock::now() < bedtime) {
     if (ready()) return;
@@ -17,12 +17,12 @@ void Crew::await(const Ready& ready) {
   changed_.wait(lock, ready);
 }
 
-void Crew::announce() {
+void ThreadPool::announce() {
   const std::lock_guard lock(mutex_);
   changed_.notify_all();
 }
 
-void Crew::serve() {
+void ThreadPool::serve() {
   while (!dismissed_) {
     // Counted as busy before it takes a place, so that `run` cannot return in between.
     ++busy_;
@@ -34,7 +34,7 @@ void Crew::serve() {
   }
 }
 
-void Crew::run(std::size_t helpers, const std::function<void()>& work) {
+void ThreadPool::run(std::size_t helpers, const std::function<void()>& work) {
   if (!helpers) return work();
   try {
     while (threads_.size() < helpers) threads_.emplace_back([this] { serve(); });
@@ -49,7 +49,7 @@ void Crew::run(std::size_t helpers, const std::function<void()>& work) {
   await([&] { return busy_ == 0; });
 }
 
-Crew::~Crew() {
+ThreadPool::~ThreadPool() {
   dismissed_ = true;
   announce();
   for (std::thread& thread : threads_) thread.join();

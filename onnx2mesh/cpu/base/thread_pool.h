@@ -1,5 +1,5 @@
-// Threads that last for a whole job. Many of its phases take a millisecond, and a thread started
-// for each would often still be waiting for a core when the phase ends.
+// Threads that last for one call from Python, such as a march or an assembly. Many of its phases take
+// a millisecond, and a thread started for each would often still be waiting for a core when it ends.
 #pragma once
 
 #include <atomic>
@@ -11,9 +11,9 @@
 
 namespace o2m {
 
-class Crew {
+class ThreadPool {
  public:
-  ~Crew();
+  ~ThreadPool();
 
   // Calls `work`, which must not throw, here and on up to `helpers` other threads. A helper that
   // comes after this thread's call has returned is left out, so `work` must take tasks from a queue.

@@ -1,4 +1,4 @@
-#include "certify.h"
+#include "cpu/certify/certify.h"
 
 #include <deque>
 #include <optional>

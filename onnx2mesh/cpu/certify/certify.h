@@ -1,7 +1,7 @@
 // Finds a cell of every component of the surface, with proof. docs/guarantees.md has the argument.
 #pragma once
 
-#include "seeds.h"
+#include "cpu/march/seeds.h"
 
 namespace o2m {
 

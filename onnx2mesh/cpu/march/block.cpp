@@ -1,4 +1,4 @@
-#include "block.h"
+#include "cpu/march/block.h"
 
 namespace o2m {
 namespace {
@@ -12,12 +12,12 @@ BlockVisitor::BlockVisitor(const Problem& problem, const Job& job, double smalle
     : problem_(problem),
       job_(job),
       smallest_(smallest),
-      probe_(problem),
+      evaluator_(problem),
       folder_(problem.loops),
       exact_(problem.whole),
       patch_(problem),
-      watch_(problem.loops),
-      flood_(problem, patch_, exact_, watch_, job),
+      frozen_check_(problem.loops),
+      flood_(problem, patch_, exact_, frozen_check_, job),
       seeds_(problem.whole),
       leavers_(problem.whole) {}
 
@@ -60,7 +60,7 @@ void BlockVisitor::split(int index) {
 
 void BlockVisitor::drain(int index) {
   job_.check();
-  if (node(index).splits <= 0) probe_.guess(node(index).box, guess_);
+  if (node(index).splits <= 0) evaluator_.guess(node(index).box, guess_);
   if (node(index).splits < 0) {
     // Three splits halve the units. Where many planes share a line nothing does, hence `smallest_`.
     const double excess = double(guess_.count()) / most_leaf_units(problem_.whole);
@@ -90,7 +90,7 @@ bool BlockVisitor::try_guess(const Box& box, const std::vector<int>& waiting) {
     // Another name means that the cell differs in a unit that keeps its sign here, so it lies elsewhere.
     if (patch_.name_of(flips_.data()) == name) flood_.spread_from(flips_.data());
   }
-  return watch_.confirm(folder_, patch_.normal(), guess_);
+  return frozen_check_.confirm(folder_, patch_.normal(), guess_);
 }
 
 void BlockVisitor::march_leaf(int index) {

@@ -2,8 +2,8 @@
 // with a small network that keeps only the units which the surface is likely to cross there.
 #pragma once
 
-#include "flood.h"
-#include "seeds.h"
+#include "cpu/march/flood.h"
+#include "cpu/march/seeds.h"
 
 namespace o2m {
 
@@ -44,12 +44,12 @@ class BlockVisitor {
   const Problem& problem_;
   const Job& job_;
   const double smallest_;
-  Probe probe_;
+  Evaluator evaluator_;
   Guess guess_;
   Folder folder_;
   Exact exact_;
   Patch patch_;
-  Watch watch_;
+  FrozenCheck frozen_check_;
   Flood flood_;
   std::vector<Word> flips_;
   BoxTree* tree_ = nullptr;

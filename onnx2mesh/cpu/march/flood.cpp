@@ -1,4 +1,4 @@
-#include "flood.h"
+#include "cpu/march/flood.h"
 
 #include <stdexcept>
 
@@ -11,14 +11,14 @@ constexpr int kAlwaysExactNodes = 48;
 
 }  // namespace
 
-Flood::Flood(const Problem& problem, Patch& patch, Exact& exact, Watch& watch, const Job& job)
+Flood::Flood(const Problem& problem, Patch& patch, Exact& exact, FrozenCheck& frozen_check, const Job& job)
     : problem_(problem),
       patch_(patch),
       exact_(exact),
-      watch_(watch),
+      frozen_check_(frozen_check),
       job_(job),
       always_exact_(problem.whole.nodes() <= kAlwaysExactNodes),
-      sharpener_(problem) {}
+      double_double_(problem) {}
 
 void Flood::start() {
   words_ = patch_.words();
@@ -26,7 +26,7 @@ void Flood::start() {
   flips_.clear();
   exits_.clear();
   corner_count_ = owned_count_ = 0;
-  watch_.start(patch_.units());
+  frozen_check_.start(patch_.units());
   table_.assign(2048, -1);
   grow_to(traced_, round_to_lanes(patch_.units() + 1 + kWalls));
 }
@@ -69,7 +69,7 @@ Flood::Outline Flood::find_corners(int piece) {
     if (const int count = trace_with(patch_.select(flips(piece)))) return {count, center, true};
   CellPlanes cell = patch_.select_fully(flips(piece));
   if (!always_exact_) {
-    cell = sharpener_.sharpen(cell);
+    cell = double_double_.recompute(cell);
     if (const int count = trace_with(cell.table)) return {count, center, false};
   }
 
@@ -123,8 +123,8 @@ void Flood::trace(int piece) {
       owned_[owned_count_] = {point, piece, corner_count_};
       owned_count_ += patch_.id(in).rank > 0 && patch_.id(out).rank > 0;
       const double rounding = 2 * kRoundoff * norm1(point - Point{});
-      watch_.record({point - patch_.net().center, vertex.radius + rounding}, patch_.flips(), patch_.flip_count(),
-                    patch_.errors());
+      frozen_check_.record({point - patch_.net().center, vertex.radius + rounding}, patch_.flips(), patch_.flip_count(),
+                           patch_.errors());
     }
     corners_[corner_count_++] = {in, out, neighbour, kOnInnerWall};
   }

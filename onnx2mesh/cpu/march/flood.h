@@ -1,10 +1,10 @@
 // Marches the surface inside one patch, outward from a cell, until it meets the patch's walls.
 #pragma once
 
-#include "patch.h"
-#include "sharpen.h"
-#include "soup.h"
-#include "watch.h"
+#include "cpu/march/patch.h"
+#include "cpu/mesh/assemble.h"
+#include "cpu/network/frozen_check.h"
+#include "cpu/predicates/double_double.h"
 
 namespace o2m {
 
@@ -17,7 +17,7 @@ class Flood {
     bool leads;  // set for one exit of each curve on a wall, which is all that the far side needs
   };
 
-  Flood(const Problem& problem, Patch& patch, Exact& exact, Watch& watch, const Job& job);
+  Flood(const Problem& problem, Patch& patch, Exact& exact, FrozenCheck& frozen_check, const Job& job);
 
   // Forgets the previous patch.
   void start();
@@ -63,12 +63,12 @@ class Flood {
   const Problem& problem_;
   Patch& patch_;
   Exact& exact_;
-  Watch& watch_;
+  FrozenCheck& frozen_check_;
   const Job& job_;
   const bool always_exact_;
   int words_ = 0;
   Polyhedron scratch_;
-  Sharpener sharpener_;
+  DoubleDoublePlanes double_double_;
   std::vector<Piece> pieces_;
   std::vector<Word> flips_;
   std::vector<int> table_;

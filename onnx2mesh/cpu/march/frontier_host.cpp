@@ -1,8 +1,8 @@
-#include "frontier_host.h"
+#include "cpu/march/frontier_host.h"
 
 #include <numeric>
 
-#include "sharpen.h"
+#include "cpu/predicates/double_double.h"
 
 namespace o2m {
 namespace {
@@ -11,7 +11,7 @@ namespace {
 class WholeTracer {
  public:
   explicit WholeTracer(const Problem& problem)
-      : center_(problem.bounds.center()), sharpener_(problem), exact_(problem.whole) {
+      : center_(problem.bounds.center()), double_double_(problem), exact_(problem.whole) {
     const Net& whole = problem.whole;
     for (int node = kInputs; node < whole.nodes(); ++node)
       if (whole.is_unit(node) || node == whole.field()) ids_.push_back({node, -1, 0});
@@ -24,7 +24,7 @@ class WholeTracer {
   }
 
   std::vector<FrontierCorner> trace(const Word* state, int index) {
-    const CellPlanes cell = sharpener_.sharpen({table_, ids_.data(), center_, state});
+    const CellPlanes cell = double_double_.recompute({table_, ids_.data(), center_, state});
     const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
     const auto is_on = [&](int plane) { return ids_[plane].wall < 0 && test_bit(state, ids_[plane].rank); };
     std::vector<FrontierCorner> corners;
@@ -39,7 +39,7 @@ class WholeTracer {
 
  private:
   Point center_;
-  Sharpener sharpener_;
+  DoubleDoublePlanes double_double_;
   Exact exact_;
   Polyhedron scratch_;
   std::vector<PlaneId> ids_;

@@ -2,8 +2,8 @@
 // and joining the polygons by the names of their vertices.
 #pragma once
 
-#include "../kernels/frontier.h"
-#include "march.h"
+#include "cpu/march/march.h"
+#include "kernels/frontier.h"
 
 namespace o2m {
 

@@ -1,9 +1,9 @@
-#include "march.h"
+#include "cpu/march/march.h"
 
 #include <deque>
 #include <map>
 
-#include "block.h"
+#include "cpu/march/block.h"
 
 namespace o2m {
 namespace {

@@ -7,8 +7,8 @@
 
 #include <stdexcept>
 
-#include "seeds.h"
-#include "soup.h"
+#include "cpu/march/seeds.h"
+#include "cpu/mesh/assemble.h"
 
 namespace o2m {
 

@@ -1,4 +1,4 @@
-#include "patch.h"
+#include "cpu/march/patch.h"
 
 namespace o2m {
 namespace {

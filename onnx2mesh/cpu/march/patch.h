@@ -5,8 +5,8 @@
 // order, so they do not depend on the path that reached the cell.
 #pragma once
 
-#include "cell.h"
-#include "fold.h"
+#include "cpu/network/fold.h"
+#include "cpu/predicates/polyhedron.h"
 
 namespace o2m {
 

@@ -1,20 +1,20 @@
-#include "seeds.h"
+#include "cpu/march/seeds.h"
 
 namespace o2m {
 namespace {
 
 class Locator {
  public:
-  Locator(const Job& job, const Problem& problem) : problem_(problem), probe_(problem), lister_(job, problem) {}
+  Locator(const Job& job, const Problem& problem) : problem_(problem), evaluator_(problem), lister_(job, problem) {}
 
   void add_crossing(const Segment& segment, CellSeeds& seeds) {
     const Net& whole = problem_.whole;
     const Vec3 step = segment.to - segment.from;
-    double near = 0, far = 1, near_value = probe_.evaluate(segment.from);
+    double near = 0, far = 1, near_value = evaluator_.evaluate(segment.from);
     start_.resize(whole.nodes());
-    for (int node = 0; node < whole.nodes(); ++node) start_[node] = probe_.value(node);
-    double far_value = probe_.evaluate(segment.to);
-    for (int node = 0; node < whole.nodes(); ++node) start_[node] -= probe_.value(node);
+    for (int node = 0; node < whole.nodes(); ++node) start_[node] = evaluator_.value(node);
+    double far_value = evaluator_.evaluate(segment.to);
+    for (int node = 0; node < whole.nodes(); ++node) start_[node] -= evaluator_.value(node);
 
     // Aim just outside the surface: inside, the field may be zero all over.
     const double target = 1e-8 * std::max(near_value, far_value);
@@ -28,7 +28,7 @@ class Locator {
     double last = fraction < 0.5 ? near : far, last_value = fraction < 0.5 ? near_value : far_value;
     for (int turn = 0; turn < 100 && !converged; ++turn) {
       point = segment.from + fraction * step;
-      const double value = probe_.evaluate(point) - target;
+      const double value = evaluator_.evaluate(point) - target;
       converged = std::abs(value) <= 0.9 * target;
       ((value > 0) == (near_value > 0) ? near : far) = fraction;
       const double secant = fraction - value * (fraction - last) / (value - last_value);
@@ -41,21 +41,21 @@ class Locator {
     if (!region.has_volume()) return;
     if (!converged || is_on_crease()) return lister_.add_surface_cells(whole, region, seeds);
     Word* state = seeds.add({}, region);
-    probe_.state(state);
+    evaluator_.state(state);
     seeds.seeds.back().name = name_of(whole, state);
   }
 
  private:
   bool is_on_crease() const {
     for (int node = kInputs; node < problem_.whole.field(); ++node) {
-      const double distance = std::abs(probe_.value(node)), change = std::abs(start_[node]);
+      const double distance = std::abs(evaluator_.value(node)), change = std::abs(start_[node]);
       if (distance < 1e-6 * change + 1e-13 && distance + change > 0 && problem_.whole.is_unit(node)) return true;
     }
     return false;
   }
 
   const Problem& problem_;
-  Probe probe_;
+  Evaluator evaluator_;
   CellLister lister_;
   std::vector<double> start_;  // each node's z at the start, and then its change along the segment
 };

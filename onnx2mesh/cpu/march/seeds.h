@@ -1,7 +1,7 @@
 // Where marching starts.
 #pragma once
 
-#include "patch.h"
+#include "cpu/march/patch.h"
 
 namespace o2m {
 

@@ -1,4 +1,4 @@
-#include "soup.h"
+#include "cpu/mesh/assemble.h"
 
 #include <stdexcept>
 

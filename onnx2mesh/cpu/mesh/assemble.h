@@ -1,9 +1,9 @@
 // What marching yields, in no particular order, and its assembly into an indexed mesh.
 #pragma once
 
-#include "../kernels/identity.h"
-#include "box.h"
-#include "parallel.h"
+#include "cpu/base/box.h"
+#include "cpu/base/parallel.h"
+#include "kernels/identity.h"
 
 namespace o2m {
 

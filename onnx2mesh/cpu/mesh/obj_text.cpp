@@ -1,4 +1,4 @@
-#include "obj_text.h"
+#include "cpu/mesh/obj_text.h"
 
 #include <charconv>
 

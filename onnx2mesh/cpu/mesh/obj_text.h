@@ -3,7 +3,7 @@
 
 #include <string>
 
-#include "soup.h"
+#include "cpu/mesh/assemble.h"
 
 namespace o2m {
 

@@ -1,4 +1,4 @@
-#include "repair.h"
+#include "cpu/mesh/repair.h"
 
 #include <map>
 #include <numeric>

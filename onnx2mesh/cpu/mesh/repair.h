@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "soup.h"
+#include "cpu/mesh/assemble.h"
 
 namespace o2m {
 

@@ -1,4 +1,4 @@
-#include "survey.h"
+#include "cpu/mesh/topology.h"
 
 #include <memory>
 #include <stdexcept>
@@ -59,7 +59,7 @@ bool is_closed_fan(Index vertex, const Wedge* wedges, int count) {
   return at == wedges[0].from && at != vertex && count > 1;
 }
 
-void examine_fans(Index vertex, Wedge* first, Wedge* last, const Point* points, const Box& walls, Survey& found) {
+void examine_fans(Index vertex, Wedge* first, Wedge* last, const Point* points, const Box& walls, Topology& found) {
   std::sort(first, last, [](const Wedge& a, const Wedge& b) { return a.from < b.from; });
   std::vector<Index> arrivals;
   for (const Wedge* wedge = first; wedge != last; ++wedge) arrivals.push_back(wedge->to);
@@ -96,14 +96,14 @@ Buffer<Triangle> triangulate(Job& job, const PolygonMesh& mesh) {
   return triangles;
 }
 
-Survey survey(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count,
-              const Box& walls) {
+Topology topology_of(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count,
+                     const Box& walls) {
   const std::size_t spans = vertices / kSpan + 1;
-  std::vector<Survey> parts(slices_of(count) + spans);
+  std::vector<Topology> parts(slices_of(count) + spans);
   SharedSets sets(job, vertices);
   const Point middle = walls.center();
   for_each_slice(job, count, [&](std::size_t slice, std::size_t begin, std::size_t end) {
-    Survey part;
+    Topology part;
     for (std::size_t index = begin; index < end; ++index) {
       const auto [a, b, c] = triangles[index];
       if (std::max({a, b, c}) >= vertices) throw std::invalid_argument("a face names a vertex that does not exist");
@@ -138,7 +138,7 @@ Survey survey(Job& job, const Point* points, std::size_t vertices, const Triangl
     for (Index vertex = 0; vertex < size; ++vertex) ends[vertex + 1] += ends[vertex];
     Buffer<Wedge> wedges(ends[size]);
     for_each_wedge([&](Index vertex, Wedge wedge) { wedges[ends[vertex]++] = wedge; });
-    Survey part;
+    Topology part;
     for (Index vertex = 0, begin = 0; vertex < size; begin = ends[vertex++]) {
       Wedge *first = wedges.data() + begin, *last = wedges.data() + ends[vertex];
       if (first == last)
@@ -150,10 +150,10 @@ Survey survey(Job& job, const Point* points, std::size_t vertices, const Triangl
     parts[span] = part;
   });
 
-  Survey total;
-  for (const Survey& part : parts) {
-    for (const auto field : {&Survey::components, &Survey::rim_edges, &Survey::hole_edges, &Survey::repeated_edges,
-                             &Survey::pinched_vertices, &Survey::unused_vertices})
+  Topology total;
+  for (const Topology& part : parts) {
+    for (const auto field : {&Topology::components, &Topology::rim_edges, &Topology::hole_edges,
+                             &Topology::repeated_edges, &Topology::pinched_vertices, &Topology::unused_vertices})
       total.*field += part.*field;
     total.area += part.area;
     total.volume += part.volume;

@@ -1,7 +1,7 @@
 // Triangulates, and checks and measures any triangle mesh without trusting how it was made.
 #pragma once
 
-#include "soup.h"
+#include "cpu/mesh/assemble.h"
 
 namespace o2m {
 
@@ -10,7 +10,7 @@ using Triangle = std::array<Index, 3>;
 // A fan for each face, which is enough because cells are convex.
 Buffer<Triangle> triangulate(Job& job, const PolygonMesh& mesh);
 
-struct Survey {
+struct Topology {
   std::int64_t components = 0;
   std::int64_t rim_edges = 0;       // with a face on one side only
   std::int64_t hole_edges = 0;      // those of them that are not on a wall
@@ -20,7 +20,7 @@ struct Survey {
   double area = 0, volume = 0;
 };
 
-Survey survey(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count,
-              const Box& walls);
+Topology topology_of(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count,
+                     const Box& walls);
 
 }  // namespace o2m

@@ -1,10 +1,10 @@
-#include "weld.h"
+#include "cpu/mesh/weld.h"
 
 #include <tuple>
 #include <unordered_map>
 #include <unordered_set>
 
-#include "repair.h"
+#include "cpu/mesh/repair.h"
 
 namespace o2m {
 namespace {

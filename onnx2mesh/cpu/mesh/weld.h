@@ -4,7 +4,7 @@
 // never removes a whole component.
 #pragma once
 
-#include "soup.h"
+#include "cpu/mesh/assemble.h"
 
 namespace o2m {
 

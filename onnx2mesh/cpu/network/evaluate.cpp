@@ -1,4 +1,4 @@
-#include "probe.h"
+#include "cpu/network/evaluate.h"
 
 namespace o2m {
 namespace {
@@ -15,7 +15,7 @@ int Guess::count() const {
   return total;
 }
 
-Probe::Probe(const Problem& problem)
+Evaluator::Evaluator(const Problem& problem)
     : whole_(problem.whole),
       loops_(problem.loops),
       stride_(round_to_lanes(whole_.nodes()) + kLanes),
@@ -25,7 +25,7 @@ Probe::Probe(const Problem& problem)
   rows_[3] = 1;
 }
 
-void Probe::run(const Point& point, int rows) {
+void Evaluator::run(const Point& point, int rows) {
   std::copy(point.begin(), point.end(), rows_.begin());
   for (const Layer& layer : whole_.layers) {
     const LayerView view = {whole_.row(layer, 0), layer.stride, &whole_.sources[layer.sources],
@@ -35,18 +35,18 @@ void Probe::run(const Point& point, int rows) {
   }
 }
 
-double Probe::evaluate(const Point& point) {
+double Evaluator::evaluate(const Point& point) {
   run(point, 1);
   return value(whole_.field());
 }
 
-void Probe::state(Word* bits) const {
+void Evaluator::state(Word* bits) const {
   std::fill_n(bits, whole_.state.size(), 0);
   for (int node = kInputs; node < whole_.field(); ++node)
     bits[node >> 6] |= Word((value(node) > 0) & whole_.is_unit(node)) << (node & 63);
 }
 
-void Probe::guess(const Box& box, Guess& guess) {
+void Evaluator::guess(const Box& box, Guess& guess) {
   const int field = whole_.field();
   const Point center = box.center();
   const Vec3 half = 0.5 * (box.high - box.low);

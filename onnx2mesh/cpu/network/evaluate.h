@@ -1,8 +1,8 @@
 // Evaluates the whole network at a point, in plain floating point. It guides; it decides nothing.
 #pragma once
 
-#include "net.h"
-#include "simd.h"
+#include "cpu/base/simd.h"
+#include "cpu/network/net.h"
 
 namespace o2m {
 
@@ -20,9 +20,9 @@ struct Guess {
   std::vector<Word> state, kept;
 };
 
-class Probe {
+class Evaluator {
  public:
-  explicit Probe(const Problem& problem);
+  explicit Evaluator(const Problem& problem);
 
   // The field at a point. Afterwards `value` and `state` describe that point.
   double evaluate(const Point& point);

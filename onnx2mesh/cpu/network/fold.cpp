@@ -1,4 +1,20 @@
-#include "fold.h"
+// A form is a row of coefficients on symbols. Symbols 0 to 2 are the point less the box's centre, 3 is
+// the constant 1, and each kept unit adds one: the true value of relu(z) - share * z.
+//
+// Invariants, at every point of the box and for each node that has been classified:
+//  1. Symbol s is within `radius_[s]` of `middle_[s]`. Its derivative along any vector in [-1, 1]^3 is at
+//     most `steepness_[s]` in size.
+//  2. The node's true output is within `Output::error` of its stored form plus `gain` times its own symbol,
+//     and its derivative within `slope_error` of theirs. So for a kept unit's z, with `Kept::error`.
+//  3. `Output::size` and `steepness` bound the sum of the magnitudes of that expression's terms, and of
+//     their derivatives. The rounding of whatever reads the output is charged against these.
+//  4. `layer_error_[k]` bounds the 2-norm of the errors of layer k's outputs; the inputs are layer 0.
+//  5. A form has only the symbols of earlier layers, and zeros up to its `length`. Lengths never fall from
+//     one node to the next, which `combine` relies on to skip them.
+//  6. A unit that is not kept has one sign throughout, unless it is in `frozen_`. With frozen units, "true"
+//     above means the network in which they are held to their guessed signs.
+// Bounds are computed in round-to-nearest and then `padded`, which covers their own rounding.
+#include "cpu/network/fold.h"
 
 #include <numeric>
 #include <stdexcept>

@@ -8,7 +8,7 @@
 
 #include <limits>
 
-#include "probe.h"
+#include "cpu/network/evaluate.h"
 
 namespace o2m {
 

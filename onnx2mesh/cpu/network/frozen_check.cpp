@@ -1,4 +1,4 @@
-#include "watch.h"
+#include "cpu/network/frozen_check.h"
 
 namespace o2m {
 namespace {
@@ -36,7 +36,7 @@ struct Slab {
 
 }  // namespace
 
-void Watch::start(int units) {
+void FrozenCheck::start(int units) {
   symbols_ = kInputs + units;
   points_.clear();
   used_ = 0;
@@ -44,7 +44,7 @@ void Watch::start(int units) {
   doubt_.assign(round_to_lanes(symbols_), 0);
 }
 
-void Watch::record(const Vertex& vertex, const Flip* flips, int count, const double* errors) {
+void FrozenCheck::record(const Vertex& vertex, const Flip* flips, int count, const double* errors) {
   points_.push_back(vertex.point);
   grow_to(amounts_, used_ + count + kInputs + 1);
   Amount* amount = amounts_.data() + used_;
@@ -64,7 +64,7 @@ void Watch::record(const Vertex& vertex, const Flip* flips, int count, const dou
 }
 
 // The frozen units that a bound over all the vertices at once cannot clear.
-std::vector<const Folder::Frozen*> Watch::at_risk(const Folder& folder, Vec3 normal) {
+std::vector<const Folder::Frozen*> FrozenCheck::at_risk(const Folder& folder, Vec3 normal) {
   const Slab slab(points_, normal);
   middle_.resize(largest_.size());
   radius_.resize(largest_.size());
@@ -82,7 +82,7 @@ std::vector<const Folder::Frozen*> Watch::at_risk(const Folder& folder, Vec3 nor
   return risky;
 }
 
-bool Watch::confirm(const Folder& folder, Vec3 normal, Guess& guess) {
+bool FrozenCheck::confirm(const Folder& folder, Vec3 normal, Guess& guess) {
   if (points_.empty()) return true;
   const std::vector<const Folder::Frozen*> risky = at_risk(folder, normal);
   const int stride = round_to_lanes(int(risky.size()));

@@ -4,14 +4,14 @@
 // induction over the layers the frozen network equals the true one on all that was marched.
 #pragma once
 
-#include "fold.h"
-#include "simd.h"
+#include "cpu/base/simd.h"
+#include "cpu/network/fold.h"
 
 namespace o2m {
 
-class Watch {
+class FrozenCheck {
  public:
-  explicit Watch(const SimdLoops& loops) : loops_(loops) {}
+  explicit FrozenCheck(const SimdLoops& loops) : loops_(loops) {}
 
   void start(int units);
   // A vertex, relative to the box's centre, of the cell whose flipped units have these planes.

@@ -1,4 +1,4 @@
-#include "net.h"
+#include "cpu/network/net.h"
 
 #include <stdexcept>
 

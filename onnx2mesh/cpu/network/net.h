@@ -7,9 +7,9 @@
 
 #include <vector>
 
-#include "../kernels/identity.h"
-#include "box.h"
-#include "parallel.h"
+#include "cpu/base/box.h"
+#include "cpu/base/parallel.h"
+#include "kernels/identity.h"
 
 namespace o2m {
 

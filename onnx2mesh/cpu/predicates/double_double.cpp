@@ -1,8 +1,8 @@
-#include "sharpen.h"
+#include "cpu/predicates/double_double.h"
 
 namespace o2m {
 
-CellPlanes Sharpener::sharpen(CellPlanes cell) {
+CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
   const Net& whole = problem_.whole;
   const int stride = round_to_lanes(whole.nodes()) + kLanes;
   assign_zeros(rows_, kPreciseRows * stride);

@@ -4,17 +4,17 @@
 // cells that are not degenerate at all. This settles them at a small part of the exact path's cost.
 #pragma once
 
-#include "cell.h"
-#include "probe.h"
+#include "cpu/network/evaluate.h"
+#include "cpu/predicates/polyhedron.h"
 
 namespace o2m {
 
-class Sharpener {
+class DoubleDoublePlanes {
  public:
-  explicit Sharpener(const Problem& problem) : problem_(problem) {}
+  explicit DoubleDoublePlanes(const Problem& problem) : problem_(problem) {}
 
   // Overwrites the cell's planes and returns it with their errors, which hold until the next call.
-  CellPlanes sharpen(CellPlanes cell);
+  CellPlanes recompute(CellPlanes cell);
 
  private:
   const Problem& problem_;

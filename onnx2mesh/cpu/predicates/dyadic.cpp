@@ -1,4 +1,4 @@
-#include "dyadic.h"
+#include "cpu/predicates/dyadic.h"
 
 #include <algorithm>
 #include <cmath>

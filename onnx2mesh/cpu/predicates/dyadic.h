@@ -4,7 +4,7 @@
 #include <algorithm>
 #include <vector>
 
-#include "../kernels/portable.h"
+#include "kernels/portable.h"
 
 namespace o2m {
 

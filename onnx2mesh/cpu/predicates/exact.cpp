@@ -1,4 +1,4 @@
-#include "exact.h"
+#include "cpu/predicates/exact.h"
 
 #include <stdexcept>
 

@@ -10,8 +10,8 @@
 // broken by the highest-ranked one that has any influence on it.
 #pragma once
 
-#include "dyadic.h"
-#include "net.h"
+#include "cpu/network/net.h"
+#include "cpu/predicates/dyadic.h"
 
 namespace o2m {
 

@@ -1,4 +1,6 @@
-#include "cell.h"
+#include "cpu/predicates/polyhedron.h"
+
+#include <stdexcept>
 
 namespace o2m {
 namespace {
@@ -81,9 +83,12 @@ std::vector<int> polygon_planes(const CellPlanes& cell, Polyhedron& scratch, Exa
   std::vector<int> planes;
   for (int plane = tips.back().planes[0]; planes.empty() || plane != planes.front();) {
     planes.push_back(plane);
-    plane = std::find_if(tips.rbegin(), tips.rend(), [&](const auto& tip) {
-              return tip.planes[2] == surface && tip.planes[1] == plane;
-            })->planes[0];
+    const auto end_of_edge = std::find_if(tips.rbegin(), tips.rend(), [&](const auto& tip) {
+      return tip.planes[2] == surface && tip.planes[1] == plane;
+    });
+    // True signs cut a convex shape along one closed loop, so only a wrong error bound can end up here.
+    if (end_of_edge == tips.rend() || planes.size() > tips.size()) throw std::logic_error("a polygon does not close");
+    plane = end_of_edge->planes[0];
   }
   return planes;
 }

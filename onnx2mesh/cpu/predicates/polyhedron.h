@@ -2,8 +2,8 @@
 // the exact predicate elsewhere. Slower than `trace_polygon`, and needs no corner to start from.
 #pragma once
 
-#include "exact.h"
-#include "simd.h"
+#include "cpu/base/simd.h"
+#include "cpu/predicates/exact.h"
 
 namespace o2m {
 

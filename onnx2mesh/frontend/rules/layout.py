@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import onnx
 
-from .algebra import Algebra
-from .folding import run_node
-from .node import Node, Unsupported
-from .tensor import BLOCKED, Tensor, compacted, constant, pooled
+from ..algebra import Algebra
+from ..folding import run_node
+from ..node import Node, Unsupported
+from ..tensor import BLOCKED, Tensor, compacted, constant, pooled
 
 # Indices travel as floats, which every opset accepts, and shifted so that 0 can mean "filled in".
 _SHIFT = 1 - BLOCKED

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .algebra import Algebra
-from .folding import FLOAT_TYPES
-from .node import Node, Unsupported
-from .rules_select import select
-from .tensor import Tensor, Value, constant
+from ..algebra import Algebra
+from ..folding import FLOAT_TYPES
+from ..node import Node, Unsupported
+from ..tensor import Tensor, Value, constant
+from .select import select
 from .windows import OVERHANG, PADDING, gathered, reduced, window_taps
 
 

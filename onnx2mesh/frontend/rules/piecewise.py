@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..heads import CURVES
-from .algebra import Algebra
-from .forms import Forms
-from .node import Node, Unsupported
-from .tensor import Tensor, Value, constant, elementwise
+from ...field.heads import CURVES
+from ..algebra import Algebra
+from ..forms import Forms
+from ..node import Node, Unsupported
+from ..tensor import Tensor, Value, constant, elementwise
 from .windows import gathered, reduced, window_taps
 
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..ir import Field
-from .algebra import Algebra
-from .forms import Builder, Forms
-from .node import Node, Unsupported
-from .tensor import Tensor, Value, elementwise, pooled
+from ...base.arrays import Array
+from ...field.ir import Field
+from ..algebra import Algebra
+from ..forms import Builder, Forms
+from ..node import Node, Unsupported
+from ..tensor import Tensor, Value, elementwise, pooled
 
 _ONE = 3  # the node that stands for the constant
 _JUMPS = "chooses between values that are not known to meet where its condition flips, so the field may jump"

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from .node import Node
-from .tensor import Tensor, checked_shape, constant, pooled
+from ...base.arrays import Array
+from ..node import Node
+from ..tensor import Tensor, checked_shape, constant, pooled
 
 PADDING = -1
 OVERHANG = -2  # past the padding, where ceil_mode lets the last window reach

@@ -1,6 +1,6 @@
 """Writes the fixtures with the real exporters, by the recipes in docs/exporting.md.
 
-python tests/exports/make_exports.py torch|keras|jax|sklearn
+python tests/frontend/exports/make_exports.py torch|keras|jax|sklearn
 
 Beside each model go some points and the framework's own values there, so the tests need no framework.
 """

@@ -1,0 +1,66 @@
+// What the bindings share: running a job in the background, and passing arrays.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <future>
+
+#include "cpu/base/box.h"
+#include "cpu/base/parallel.h"
+
+namespace nb = nanobind;
+
+namespace o2m {
+
+template <class T, nb::ssize_t... Shape>
+using Input = nb::ndarray<const T, nb::shape<Shape...>, nb::c_contig, nb::device::cpu>;
+using Bounds = std::array<double, 6>;
+
+inline Box box_of(const Bounds& b) { return {{b[0], b[1], b[2]}, {b[3], b[4], b[5]}}; }
+
+// How calls are run: on how many threads, and who hears of their progress.
+struct Runner {
+  // Runs `work(job)` in the background while this thread watches for signals. An exception from
+  // a signal handler or from `on_progress` cancels the work.
+  template <class Work>
+  auto operator()(const Work& work) const {
+    Job job(threads);
+    auto result = std::async(std::launch::async, [&] { return work(job); });
+    const auto finishes = [&] {
+      const nb::gil_scoped_release unlocked;
+      return result.wait_for(std::chrono::milliseconds(50)) == std::future_status::ready;
+    };
+    try {
+      while (!finishes()) {
+        if (PyErr_CheckSignals() != 0) throw nb::python_error();
+        on_progress(job.progress.load());
+      }
+    } catch (...) {
+      job.cancelled = true;
+      while (!finishes()) continue;
+      throw;
+    }
+    return result.get();
+  }
+
+  int threads;
+  nb::callable on_progress;
+};
+
+template <class Scalar, class T>
+nb::ndarray<nb::numpy, Scalar> to_numpy(Buffer<T>&& buffer, std::initializer_list<std::size_t> shape) {
+  auto* kept = new Buffer<T>(std::move(buffer));
+  return {kept->data(), shape, nb::capsule(kept, [](void* owned) noexcept { delete static_cast<Buffer<T>*>(owned); })};
+}
+
+void bind_marching(nb::module_& module);
+void bind_frontiers(nb::module_& module);
+void bind_meshes(nb::module_& module);
+void bind_audits(nb::module_& module);
+
+}  // namespace o2m
