@@ -10,11 +10,14 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "onnx2mesh"
 
 # Each row may use the rows above it, and not its own neighbours.
-PYTHON_ORDER = "base | field | frontend cpu | cuda seeds mesh | meshing | tools | learn web testing | cli | __main__"
-NATIVE_ORDER = (
-    "kernels | cpu/base cuda | cpu/network | cpu/predicates | cpu/mesh | cpu/march | cpu/certify | cpu/bindings"
-)
-METHODS = {"meshing.exact", "meshing.grid"}
+PYTHON_ORDER = """
+    base | field | cpu | formats | frontend cuda mesh | seeds | meshing | tools | learn web testing | cli | __main__
+"""
+NATIVE_ORDER = """
+    kernels | cpu/base cuda | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh cpu/decimate cpu/adaptive
+    cpu/formats | cpu/march | cpu/certify | cpu/bindings
+"""
+METHODS = {"meshing.exact", "meshing.adaptive", "meshing.grid"}
 
 
 def wrong_way(order, links):

@@ -50,6 +50,10 @@ class Box:
         """Maps the unit cube onto the box."""
         return self.low + unit_points * self.extent
 
+    def spread(self, count: int) -> Array:
+        """Points that fill the box evenly, and line up with nothing: multiples of a generalized golden ratio."""
+        return self.at((0.5 + np.arange(1, count + 1)[:, None] * 1.2207440846057595 ** -np.arange(1.0, 4.0)) % 1)
+
     def grown(self, margin: float) -> Box:
         return Box(self.low - margin, self.high + margin)
 

@@ -11,6 +11,7 @@ from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
 
 from .errors import UsageError, quoted
+from .machine import usable_cores
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -23,7 +24,7 @@ CHOICES = {
     "coordinates": ("last", "first"),
     "seeding": ("dichotomy", "sphere-tracing", "gradient"),
     "device": ("auto", "cpu", "cuda"),
-    "method": ("exact", "grid"),
+    "method": ("exact", "adaptive", "grid"),
 }
 # Whether it is a whole number, then the least and the most.
 _RANGES = {
@@ -38,6 +39,21 @@ _RANGES = {
     "smooth": (True, 0, 1000),
     "min_component": (False, 0, 1),
 }
+
+
+DEFAULT_TOLERANCE = "0.05%"
+
+
+def tolerance_in(size: float, tolerance: float | str) -> float:
+    """A distance, from a number or from a percentage of `size` such as "0.05%"."""
+    text = tolerance.strip() if isinstance(tolerance, str) else ""
+    try:
+        distance = float(text[:-1]) / 100 * size if text.endswith("%") else float(tolerance)
+    except (TypeError, ValueError):
+        distance = math.nan
+    if not 0 < distance < math.inf or isinstance(tolerance, bool):
+        raise UsageError(f"--tolerance takes a positive distance, or a share such as 0.05%, not {quoted(tolerance)}.")
+    return distance
 
 
 def flag_of(option: str) -> str:
@@ -94,15 +110,22 @@ class Edits(Options):
     smooth: int = 0
     fill_holes: bool = False
     min_component: float = 0.0
+    tolerance: float | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.tolerance is not None:
+            tolerance_in(1, self.tolerance)
         if self.simplify is not None and self.faces is not None:
             raise UsageError("Give --simplify or --faces, not both.")
 
     @property
     def wants_edits(self) -> bool:
         return any(getattr(self, name) for name in Edits.names())
+
+    @property
+    def only_tolerance(self) -> bool:
+        return not any(getattr(self, name) for name in Edits.names() if name != "tolerance")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +138,7 @@ class Settings(Binding, Edits):
     weld: float | None = None
     seeding: str = "dichotomy"
     certify: bool = False
-    method: str = "exact"
+    method: str | None = None
     resolution: int | None = None
     device: str = "auto"
     threads: int | None = None
@@ -124,9 +147,19 @@ class Settings(Binding, Edits):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.method == "exact" and self.resolution is not None:
-            raise UsageError("--resolution belongs to --method grid. An exact mesh has none.")
-        if self.method == "grid" and (self.certify or self.polygons or self.weld is not None):
-            raise UsageError("--certify, --polygons and --weld belong to exact meshing, not to --method grid.")
+        if self.method != "grid" and self.resolution is not None:
+            raise UsageError("--resolution belongs to --method grid. The other methods have none.")
+        if self.method in ("grid", "adaptive") and (self.certify or self.polygons or self.weld is not None):
+            raise UsageError(
+                f"--certify, --polygons and --weld belong to exact meshing, not to --method {self.method}."
+            )
+        if self.method == "grid" and self.tolerance is not None:
+            raise UsageError("A grid cannot keep a --tolerance. Drop --method grid and --resolution, or the tolerance.")
         if self.polygons and self.wants_edits:
-            raise UsageError("--polygons cannot be combined with post-processing, which works on triangles.")
+            raise UsageError(
+                "--polygons cannot be combined with --tolerance or post-processing, which work on triangles."
+            )
+
+
+def thread_count(threads: int | None) -> int:
+    return int(Settings(threads=threads).threads or usable_cores())

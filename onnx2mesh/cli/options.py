@@ -77,14 +77,19 @@ MARCHING = group(
         "--weld", type=float, metavar="D", help="Collapse edges shorter than D. [default: enough for float32]"
     ),
     _choice("seeding", "[default: dichotomy]"),
-    _choice("method", "grid approximates any model by marching cubes. [default: exact]"),
+    _choice("method", "[default: exact; with --tolerance, the faster of exact and adaptive]"),
     click.option("--resolution", type=int, metavar="N", help="Grid points along each axis. [default: 256]"),
     _choice("device", "[default: auto]"),
     THREADS,
     click.option("--max-cells", type=int, metavar="N", help="Stop beyond this many cells. [default: from free memory]"),
 )
 
+TOLERANCE = click.option(
+    "--tolerance", metavar="D|P%", help="Stay within this distance, in few triangles. Takes any network."
+)
+
 EDITS = group(
+    TOLERANCE,
     click.option("--simplify", type=float, metavar="RATIO", help="Decimate to this fraction of the faces."),
     click.option("--faces", type=int, metavar="N", help="Decimate to this many faces."),
     click.option("--smooth", type=int, is_flag=False, flag_value=10, metavar="[STEPS]", help="Smooth. [steps: 10]"),

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..base.arrays import Array
 from ..base.box import Box
 from .ir import FIRST_NODE, Field, Layer
 
@@ -21,25 +19,13 @@ def above_level(field: Field, level: float) -> Field:
     return Field([*field.layers, Layer.affine([field.nodes - 1], [[1]], [-level])])
 
 
-def side_with_less_wall(excess: Callable[[Array], Array], box: Box) -> str:
-    """Whether `excess <= 0` or `excess >= 0` holds less of the box's walls."""
-    ticks = (np.arange(12) + 0.5) / 12
-    square = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
-    walls = np.concatenate([np.insert(square, axis, end, axis=1) for axis in range(3) for end in (0, 1)])
-    areas = np.repeat(box.size / box.extent, 2 * len(square))
-    middle = np.insert(square, 2, square[::-1, 0] * square[:, 1], axis=1)
-    on_walls, within = np.split(np.nan_to_num(excess(box.at(np.concatenate([walls, middle])))), [len(walls)])
-    # Where the surface lies on a wall, the sign there is only rounding.
-    signs = np.sign(on_walls) * (np.abs(on_walls) > 1e-5 * np.median(np.abs(within)))
-    balance = (signs * areas).sum() / areas.sum() if signs.any() else -np.median(within)
-    return "positive" if balance < -1e-9 else "negative"
-
-
 def oriented(excess: Field, inside: str) -> Field:
-    *hidden, last = excess.layers
-    if inside == "positive":
-        last = replace(last, weights=-last.weights, bias=-last.bias)
-    return _without_final_unit(Field([*hidden, last]))
+    return _without_final_unit(negated(excess) if inside == "positive" else Field(excess.layers))
+
+
+def negated(field: Field) -> Field:
+    *hidden, last = field.layers
+    return Field([*hidden, replace(last, weights=-last.weights, bias=-last.bias)])
 
 
 def _without_final_unit(field: Field) -> Field:

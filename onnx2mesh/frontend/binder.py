@@ -13,28 +13,26 @@ import onnx
 
 from ..base.arrays import Array
 from ..base.box import Box
-from ..base.errors import ModelError, UsageError, printable, quoted
+from ..base.errors import ModelError, quoted
 from ..base.settings import Binding
 from ..field.ir import Field
 from .forms import Forms
 from .interface import Interface, interfaces
 from .node import Obstacle
-from .reading import Model, all_nodes
-from .runtime import Run, in_onnxruntime, in_reference, model_of
+from .reading import Model
+from .session import Session
 from .tensor import BLOCKED, OTHER, Opaque, Tensor
 from .walker import NotPiecewiseLinear, Walker
 
 T = TypeVar("T")
 
 _CHECKED_POINTS = 48
-_BATCH = 8192
 
 
 class Binder:
-    def __init__(self, model: Model, binding: Binding, threads: int = 1) -> None:
+    def __init__(self, model: Model, binding: Binding) -> None:
         self.model = model
         self._readings = interfaces(model, binding)
-        self._threads = threads
 
     def _first_that_works(self, attempt: Callable[[Interface], T]) -> T:
         """Settles on a reading. If none works, the error is the likeliest one's."""
@@ -59,9 +57,9 @@ class Binder:
 
     def __call__(self, points: Array) -> Array:
         """The model's own output at [n, 3] points."""
-        return _evaluate(*self._runner, points)
+        return self._session(points)
 
-    @property
+    @cached_property
     def ends_in_sigmoid(self) -> bool:
         """For models that cannot be lowered: whether only layout and maxima follow a Sigmoid."""
         reading = self._readings[0]
@@ -110,30 +108,12 @@ class Binder:
         return field
 
     @cached_property
-    def _runner(self) -> tuple[Interface, Run]:
-        return self._first_that_works(lambda reading: (reading, self._start(reading)))
+    def _session(self) -> Session:
+        return self._first_that_works(lambda reading: Session.plain(self.model, reading))
 
-    def _start(self, reading: Interface) -> Run:
-        """A session on just the nodes that the output needs."""
-        source = self.model.proto.graph
-        fed = {port.name for port in (*reading.points, *reading.bound)}
-        read = {name for node in all_nodes(reading.nodes) for name in node.input} - fed
-        graph = onnx.GraphProto(name="field", node=reading.nodes, output=[onnx.ValueInfoProto(name=reading.output)])
-        graph.input.extend(info for info in source.input if info.name in fed)
-        graph.initializer.extend(tensor for tensor in source.initializer if tensor.name in read)
-        graph.sparse_initializer.extend(tensor for tensor in source.sparse_initializer if tensor.values.name in read)
-        model, failures = model_of(graph, self.model.opsets), []
-        for start in (lambda: in_onnxruntime(model, self._threads), lambda: in_reference(model)):
-            try:
-                _evaluate(reading, run := start(), np.zeros((2, 3)))
-                return run
-            except ModelError as error:
-                failures.append(error)
-            except (UsageError, MemoryError):
-                raise
-            except Exception as error:
-                failures.append(ModelError(f"onnxruntime cannot load the model: {printable(error)}"))
-        raise failures[0]
+    def fast_session(self, try_gpu: bool) -> Session:
+        """For many points. Its values may differ from the plain model's by rounding."""
+        return self._first_that_works(lambda reading: Session.fast(self.model, reading, try_gpu))
 
     def _check(self, field: Field, box: Box) -> None:
         dtype = self._readings[0].points[0].dtype
@@ -156,7 +136,7 @@ class Binder:
             raise ModelError(f"The model's output is not finite in the box {box}: it overflows.\nCheck --bounds.")
         raise ModelError(
             f"The lowered network differs from onnxruntime by {gap:.3g} on values up to {scale:.3g}.\n"
-            "Please report this model. --method grid gives an approximate mesh meanwhile."
+            "Please report this model. --method adaptive gives a mesh within a tolerance meanwhile."
         )
 
     def _narrowest_type(self) -> type[np.floating[Any]]:
@@ -165,23 +145,3 @@ class Binder:
         types |= {a.i for node in reading.nodes for a in node.attribute if a.name == "to"}
         half = {onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16} & types or reading.points[0].dtype.itemsize == 2
         return np.float16 if half else np.float32
-
-
-def _evaluate(reading: Interface, run: Run, points: Array) -> Array:
-    values, step = np.empty(len(points)), math.prod(reading.batch_shape(1))
-    most = step if reading.batch_axis is None else max(_BATCH // step, 1) * step
-    for at in range(0, len(points), most):
-        batch = points[at : at + most]
-        count = -(-len(batch) // step)
-        rows = reading.with_packed(
-            batch if len(batch) == count * step else np.resize(batch, (count * step, 3)), reading.packed
-        )
-        feed = {
-            port.name: np.asarray(array, port.dtype, order="C") for port, array in reading.arranged(rows, count).items()
-        }
-        try:
-            output = np.asarray(run(feed)[0], float)
-        except Exception as error:
-            raise ModelError(f"onnxruntime cannot run the model: {printable(error)}") from None
-        values[at : at + most] = reading.by_point(output, count)[: len(batch)]
-    return values

@@ -71,9 +71,9 @@ def box_of(network: Network, bounds: ArrayLike | None = None) -> Box:
     return Box.of(network.bounds if bounds is None else bounds)
 
 
-def binder_of(network: Network, binding: Binding, threads: int = 1) -> Binder:
+def binder_of(network: Network, binding: Binding) -> Binder:
     """The model with `binding` laid over the network's own defaults."""
-    return Binder(network._model, network._merged(binding), threads)
+    return Binder(network._model, network._merged(binding))
 
 
 def load(model: ModelSource | Network, **binding: Any) -> Network:

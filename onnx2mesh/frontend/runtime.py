@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import onnx
 import onnxruntime
+
+from ..base.machine import has_nvidia_driver
 
 Run = Callable[[dict[str, Any]], Sequence[Any]]
 
@@ -19,12 +23,10 @@ def model_of(graph: onnx.GraphProto, opsets: dict[str, int]) -> onnx.ModelProto:
     return onnx.ModelProto(ir_version=_IR_VERSION, graph=graph, opset_import=imports)
 
 
-def in_onnxruntime(model: onnx.ModelProto, threads: int = 1, optimize: bool = False, on_gpu: bool = False) -> Run:
+def in_onnxruntime(model: onnx.ModelProto, optimize: bool = False, on_gpu: bool = False) -> Run:
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
-    options.intra_op_num_threads = threads
-    # Idle threads must not spin: the marching needs the cores next.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
+    options.intra_op_num_threads = 1  # callers share out whole batches, which scales better
     if not optimize:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     # TF32 would cost three digits, and with them the signs near the surface.
@@ -35,6 +37,21 @@ def in_onnxruntime(model: onnx.ModelProto, threads: int = 1, optimize: bool = Fa
     quiet = onnxruntime.RunOptions()
     quiet.log_severity_level = 4
     return lambda feed: session.run(None, feed, quiet)
+
+
+@functools.cache
+def _cuda_provider_may_load() -> bool:
+    """The GPU build lists its provider anywhere, and prints errors when it cannot load it."""
+    return "CUDAExecutionProvider" in onnxruntime.get_available_providers() and has_nvidia_driver()
+
+
+def on_gpu_if_it_loads(model: onnx.ModelProto, trial: Callable[[Run], object]) -> Run | None:
+    if _cuda_provider_may_load():
+        onnxruntime.set_default_logger_severity(4)
+        with contextlib.suppress(Exception):
+            trial(run := in_onnxruntime(model, optimize=True, on_gpu=True))
+            return run
+    return None
 
 
 def in_reference(model: onnx.ModelProto) -> Run:

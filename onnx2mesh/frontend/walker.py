@@ -12,6 +12,7 @@ import numpy as np
 import onnx
 
 from ..base.errors import ModelError, printable, quoted
+from ..base.settings import DEFAULT_TOLERANCE
 from . import limits
 from .algebra import Algebra
 from .folding import fold, run_node
@@ -42,8 +43,7 @@ class NotPiecewiseLinear(ModelError):
                 [
                     "The output is not a continuous piecewise-linear function of the point, so it has no exact mesh:",
                     *lines,
-                    "Use --method grid for an approximate mesh, or distil the model into a ReLU network with "
-                    "`onnx2mesh fit MODEL OUT.onnx`.",
+                    f"It can be meshed within a distance of your choice, as with --tolerance {DEFAULT_TOLERANCE}.",
                 ]
             )
         )
@@ -86,8 +86,8 @@ class Walker:
                 raise Unsupported("is random")
             if any(isinstance(value, Opaque) for value in node.inputs):
                 return self._opaque(node, None if node.operator in {*RULES, *STRUCTURAL_RULES} else _reason(node))
-            if node.operator in ("If", "Loop"):
-                return (self._branch if node.operator == "If" else self._loop)(node, values)
+            if control := {"If": self._branch, "Loop": self._loop, "SequenceMap": self._map}.get(node.operator):
+                return control(node, values)
             if node.operator not in STRUCTURAL_RULES and not _varies(node.inputs):
                 return self._fold(node)
             rule = STRUCTURAL_RULES.get(node.operator) or RULES.get(node.operator)
@@ -124,7 +124,7 @@ class Walker:
     def _blocked(self, node: Node, reason: str) -> list[Any]:
         """Outputs of the right shape, if that can be found, so that other channels can still be meshed."""
         opaque = self._opaque(node, reason)
-        if node.operator in ("If", "Loop", "Scan"):
+        if node.operator in ("If", "Loop", "Scan", "SequenceMap"):
             return opaque
         try:
             stand_ins = [np.ones(value.shape) if isinstance(value, Tensor) else value for value in node.inputs]
@@ -144,6 +144,13 @@ class Walker:
 
     def _branch(self, node: Node, values: MutableMapping[str, Any]) -> list[Any]:
         return self._call(node.attribute("then_branch" if constant(node.inputs[0]) else "else_branch"), [], values)
+
+    def _map(self, node: Node, values: MutableMapping[str, Any]) -> list[Any]:
+        rows = [
+            self._call(node.attribute("body"), [x[at] if isinstance(x, list) else x for x in node.inputs], values)
+            for at in range(len(node.inputs[0]))
+        ]
+        return [[row[column] for row in rows] for column in range(len(node.proto.output))]
 
     def _loop(self, node: Node, values: MutableMapping[str, Any]) -> list[Any]:
         going, carried, scans = node.input(1, np.array(True)), node.inputs[2:], []

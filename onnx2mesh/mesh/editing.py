@@ -1,20 +1,20 @@
-"""Post-processing, by pymeshlab."""
+"""Post-processing: our own decimator, and pymeshlab for smoothing and filling holes."""
 
 from __future__ import annotations
 
-import time
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import Error, printable
-from ..base.settings import Edits
-from .sampling import area_vectors, distances_to, sample_points
-from .topology import topology_of
+from ..base.progress import Stages
+from ..base.settings import Edits, tolerance_in
+from .decimation import decimated
+from .sampling import distances_to, face_areas, sample_points
+from .topology import bounding_box, topology_of
 
 _SAMPLES = 20_000
-_DECIMATE = "meshing_decimation_quadric_edge_collapse"
 
 
 def require_pymeshlab() -> Any:
@@ -22,29 +22,49 @@ def require_pymeshlab() -> Any:
     try:
         import pymeshlab
 
-        if _DECIMATE in pymeshlab.filter_list():
+        if "apply_coord_taubin_smoothing" in pymeshlab.filter_list():
             return pymeshlab
         cause = "it has no filters"
     except ImportError as error:
         cause = printable(error)
     raise Error(
-        f"Post-processing needs pymeshlab, which cannot load ({cause}).\n"
+        f"Smoothing and filling holes need pymeshlab, which cannot load ({cause}).\n"
         "It needs libGL.so.1 and libOpenGL.so.0: `apt-get install libgl1 libopengl0`, "
         "or `dnf install mesa-libGL libglvnd-opengl`."
     )
 
 
-def edit(vertices: Array, faces: Array, report: dict[str, Any], edits: Edits) -> tuple[Array, Array, dict[str, Any]]:
-    start, before = time.perf_counter(), topology_of(vertices, faces, None)
-    new_vertices, new_faces = vertices, faces
-    if edits.min_component:
-        new_vertices, new_faces = _without_small_components(vertices, faces, edits.min_component)
-    target = edits.faces or (edits.simplify and max(4, round(edits.simplify * len(new_faces))))
-    if edits.fill_holes or edits.smooth or target:
-        new_vertices, new_faces = _filtered(new_vertices, new_faces, edits, int(target or 0))
-    after = topology_of(new_vertices, new_faces, None)
-    if before.facts["watertight"] and after.faults:
-        raise Error(f"Post-processing broke the mesh: {'; '.join(after.faults)}.\nAsk for more faces.")
+def edit(
+    vertices: Array, faces: Array, report: dict[str, Any], edits: Edits, threads: int, stages: Stages
+) -> tuple[Array, Array, dict[str, Any]]:
+    """A percentage in `edits.tolerance` is of the mesh's own extent."""
+    new_vertices, new_faces, facts, target = vertices, faces, {}, 0
+    with stages("editing"):
+        if not len(faces):
+            raise Error("The mesh has no faces.")
+        if edits.min_component:
+            new_vertices, new_faces = _without_small_components(vertices, faces, edits.min_component)
+        if edits.fill_holes or edits.smooth:
+            new_vertices, new_faces = _filtered(new_vertices, new_faces, edits)
+        if edits.tolerance is not None:
+            facts["tolerance"] = distance = tolerance_in(bounding_box(vertices).size or 1, edits.tolerance)
+            new_vertices, new_faces = decimated(
+                new_vertices, new_faces, distance=distance, threads=threads, tell=stages.tell
+            )
+        if target := int(edits.faces or (edits.simplify and max(4, round(edits.simplify * len(new_faces)))) or 0):
+            new_vertices, new_faces = decimated(
+                new_vertices, new_faces, count=target, threads=threads, tell=stages.tell
+            )
+        after = topology_of(new_vertices, new_faces, None, threads)
+        if after.faults and topology_of(vertices, faces, None, threads).facts["watertight"]:
+            raise Error(
+                f"Post-processing broke the mesh: {'; '.join(after.faults)}.\nPlease report this, with the mesh."
+            )
+        rng = np.random.default_rng(0)
+        both_ways = np.concatenate([
+            distances_to(sample_points(new_vertices, new_faces, _SAMPLES, rng)[0], vertices, faces, threads),
+            distances_to(sample_points(vertices, faces, _SAMPLES, rng)[0], new_vertices, new_faces, threads),
+        ])  # fmt: skip
 
     warnings = [text for text in report.get("warnings", []) if after.is_open or "--cap" not in text]
     if target and len(new_faces) > 1.05 * target + 2:
@@ -53,20 +73,19 @@ def edit(vertices: Array, faces: Array, report: dict[str, Any], edits: Edits) ->
         )
     if edits.fill_holes and after.is_open:
         warnings.append("Some holes could not be filled. Where the box cuts the solid, --cap closes it exactly.")
-    rng = np.random.default_rng(0)
-    both_ways = np.concatenate([
-        distances_to(sample_points(new_vertices, new_faces, _SAMPLES, rng)[0], vertices, faces),
-        distances_to(sample_points(vertices, faces, _SAMPLES, rng)[0], new_vertices, new_faces),
-    ])  # fmt: skip
-    report = report | after.facts | {
-        "exact": False,
-        "edit_error": {"mean": float(both_ways.mean()), "max": float(both_ways.max())},
-        "warnings": warnings,
-        "seconds": report.get("seconds", {}) | {"editing": time.perf_counter() - start},
-    }  # fmt: skip
-    # These described the mesh before it was edited.
-    report |= {key: stale for key, stale in (("max_distance", None), ("certified", False)) if key in report}
-    return new_vertices, new_faces, report
+    error = {"mean": float(both_ways.mean()), "max": float(both_ways.max())}
+    if edits.only_tolerance:
+        # From the true surface, if it is known how far the mesh was from that.
+        was_known = report.get("max_distance", 0) is not None
+        facts["max_distance"] = error["max"] + report.get("max_distance", 0) if was_known else None
+        facts["tolerance"] += report.get("tolerance", 0)
+    else:
+        # These described the mesh before it was edited.
+        report = {key: value for key, value in report.items() if key != "tolerance"}
+        facts = {key: stale for key, stale in (("max_distance", None), ("certified", False)) if key in report}
+    seconds = report.get("seconds", {}) | stages.seconds
+    facts |= {"exact": False, "edit_error": error, "warnings": warnings, "seconds": seconds}
+    return new_vertices, new_faces, report | after.facts | facts
 
 
 def _without_small_components(vertices: Array, faces: Array, fraction: float) -> tuple[Array, Array]:
@@ -77,12 +96,12 @@ def _without_small_components(vertices: Array, faces: Array, fraction: float) ->
         (np.ones(2 * len(faces), bool), (faces[:, :2].ravel(), faces[:, 1:].ravel())), (len(vertices),) * 2
     )
     labels = connected_components(links, directed=False)[1][faces[:, 0]]
-    areas = np.bincount(labels, np.linalg.norm(area_vectors(vertices, faces), axis=1))
+    areas = np.bincount(labels, face_areas(vertices, faces))
     used, kept = np.unique(faces[areas[labels] >= fraction * areas.max()], return_inverse=True)
     return vertices[used], kept.reshape(-1, 3).astype(np.int32)
 
 
-def _filtered(vertices: Array, faces: Array, edits: Edits, target: int) -> tuple[Array, Array]:
+def _filtered(vertices: Array, faces: Array, edits: Edits) -> tuple[Array, Array]:
     pymeshlab = require_pymeshlab()
     meshes = pymeshlab.MeshSet()
     meshes.add_mesh(pymeshlab.Mesh(vertices, faces))
@@ -92,16 +111,6 @@ def _filtered(vertices: Array, faces: Array, edits: Edits, target: int) -> tuple
         if edits.smooth:
             # Taubin's filter, which does not shrink the shape.
             meshes.apply_coord_taubin_smoothing(stepsmoothnum=edits.smooth)
-        if 0 < target < meshes.current_mesh().face_number():
-            meshes.apply_filter(
-                _DECIMATE,
-                targetfacenum=target,
-                preservetopology=True,
-                preserveboundary=True,
-                preservenormal=True,
-                planarquadric=True,
-                autoclean=False,
-            )
     except pymeshlab.PyMeshLabException as error:
         raise Error(f"pymeshlab cannot process this mesh: {printable(error)}") from None
     result = meshes.current_mesh()

@@ -10,7 +10,8 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import Error, UsageError, quoted
 from ..base.files import PathLike
-from ..base.settings import Edits
+from ..base.progress import Stages
+from ..base.settings import Edits, Progress, thread_count
 from .formats import read_geometry, write_mesh
 from .polygons import Polygons
 from .topology import topology_of
@@ -53,14 +54,26 @@ class Mesh:
         smooth: int = 0,
         fill_holes: bool = False,
         min_component: float = 0.0,
+        tolerance: float | str | None = None,
+        threads: int | None = None,
+        progress: Progress | None = None,
     ) -> Mesh:
         """A post-processed copy, whose report gives the error introduced. docs/toolkit.md has the details."""
         from .editing import edit
 
-        edits = Edits(simplify=ratio, faces=faces, smooth=smooth, fill_holes=fill_holes, min_component=min_component)
+        edits = Edits(
+            simplify=ratio,
+            faces=faces,
+            smooth=smooth,
+            fill_holes=fill_holes,
+            min_component=min_component,
+            tolerance=tolerance,
+        )
         if not edits.wants_edits:
-            raise UsageError("Nothing to do: give --simplify, --faces, --smooth, --fill-holes or --min-component.")
-        return Mesh(*edit(self.vertices, self.faces, self.report, edits))
+            raise UsageError(
+                "Nothing to do: give --tolerance, --simplify, --faces, --smooth, --fill-holes or --min-component."
+            )
+        return Mesh(*edit(self.vertices, self.faces, self.report, edits, thread_count(threads), Stages(progress)))
 
 
 def read_mesh(path: PathLike) -> Mesh:

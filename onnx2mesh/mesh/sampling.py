@@ -6,29 +6,37 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import Error
+from ..base.machine import usable_cores
+from ..cpu import native, runner
 
 
 def area_vectors(vertices: Array, faces: Array) -> Array:
-    a, b, c = (vertices[faces[:, corner]] for corner in range(3))
+    a, b, c = (vertices.take(faces[:, corner], axis=0) for corner in range(3))
     return np.cross(b - a, c - a) / 2
+
+
+def face_areas(vertices: Array, faces: Array) -> Array:
+    return native.face_areas(
+        runner(usable_cores()), np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int32)
+    )
 
 
 def sample_points(vertices: Array, faces: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Points spread evenly by area, and the unit normals there."""
-    vectors = area_vectors(vertices, faces)
-    areas = np.linalg.norm(vectors, axis=1)
-    total = np.cumsum(areas)
+    total = np.cumsum(face_areas(vertices, faces))
     if not total[-1] > 0:
         raise Error("The mesh has no area.")
     picks = rng.permutation(np.searchsorted(total, (np.arange(count) + rng.random(count)) / count * total[-1]))
     points = np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(3), count), vertices[faces[picks]])
-    return points, vectors[picks] / areas[picks, None]
+    vectors = area_vectors(vertices, faces[picks])
+    return points, vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
 
 
-def distances_to(points: Array, vertices: Array, faces: Array) -> Array:
-    import igl
-
-    return np.sqrt(igl.point_mesh_squared_distance(points, vertices, faces.astype(np.int64))[0])
+def distances_to(points: Array, vertices: Array, faces: Array, threads: int | None = None) -> Array:
+    points, vertices = (np.ascontiguousarray(array, float) for array in (points, vertices))
+    return native.distances_to(
+        runner(threads or usable_cores()), points, vertices, np.ascontiguousarray(faces, np.int32)
+    )
 
 
 def contains(points: Array, vertices: Array, faces: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.box import Box
+from ..base.errors import Error
 from ..base.machine import usable_cores
 from ..cpu import native, runner
 
@@ -25,6 +26,17 @@ class Topology:
     facts: dict[str, Any]  # for a report
     faults: list[str]  # none if the mesh is manifold, oriented, and closed except on the box's walls
     is_open: bool
+
+    def require_sound(self) -> None:
+        if self.faults:
+            raise broken_mesh("; ".join(self.faults))
+
+
+def broken_mesh(detail: str) -> Error:
+    return Error(
+        f"The mesh failed its own topology check ({detail}), so it is not written.\n"
+        "This is a fault in onnx2mesh: please report it with the model and options."
+    )
 
 
 def topology_of(vertices: Array, faces: Array, box: Box | None, threads: int | None = None) -> Topology:

@@ -9,6 +9,8 @@ from ..base.box import Box
 from ..base.errors import Error
 from ..base.machine import available_memory
 from ..field.ir import Field
+from ..seeds import sample_surface
+from .problem import Problem
 
 _NEAREST = 12
 BYTES_PER_CELL = 300
@@ -26,8 +28,19 @@ def too_many_cells(count: str, limit: int, requested: int | None) -> Error:
     cause = "--max-cells allows" if requested == limit else f"memory, at {BYTES_PER_CELL} bytes a cell, holds"
     return Error(
         f"The surface has {count} cells, and {cause} only {limit:,}.\n"
-        "Mesh it in parts with --bounds, approximate it with --method grid, or raise --max-cells."
+        "Mesh it in parts with --bounds, approximate it with --tolerance 0.05%, or raise --max-cells."
     )
+
+
+def exact_is_faster(problem: Problem, tolerance: float, max_cells: int | None) -> bool:
+    """By counts, not by a clock, so that the choice and the mesh are the same on every run."""
+    points, area = sample_surface(problem.sampler, problem.marched_side)
+    cells = cell_count(problem.solid, points, area, problem.box)
+    weights = sum(layer.weights.size for layer in problem.field.layers)
+    # Microseconds of one core, decimation included. Only their ratio matters.
+    exact = cells * (11 + weights / 2e5)
+    evaluations = 6e4 + 250 * area / (tolerance * problem.box.size)
+    return cells < cell_limit(max_cells) / 3 and exact < evaluations * (5 + weights / 2.5e4)
 
 
 def cell_count(field: Field, points: Array, area: float, box: Box) -> int:

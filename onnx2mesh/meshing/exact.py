@@ -16,13 +16,12 @@ from ..base.progress import Stages
 from ..base.settings import Settings
 from ..cpu import kernel_layers, native, native_net, runner, simd_level
 from ..field.ir import Field
-from ..field.solid import capped
 from ..mesh import Mesh, Polygons
 from ..mesh.sampling import area_vectors
-from ..mesh.topology import topology_of
+from ..mesh.topology import broken_mesh, topology_of
 from ..seeds import find_seeds, sample_surface
 from . import estimate
-from .messages import OPEN_WARNING, no_surface
+from .advice import mesh_warnings, no_surface, unsigned_valley
 from .problem import Problem
 
 if TYPE_CHECKING:
@@ -34,15 +33,16 @@ _PATIENCE = 60
 
 
 def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Device | None, stages: Stages) -> Mesh:
+    if not problem.can_reach_level:
+        sample_surface(problem.sampler, problem.marched_side)
+        raise no_surface(problem.surface, problem.value_range())
     job = _Job(problem, settings, threads, device, stages)
     try:
         result, certified = (job.run(certify=True), True) if settings.certify else (job.run(certify=False), False)
         if not len(result["faces"]) and not certified:
             result, certified = job.run(certify=True, patience=_PATIENCE), True
     except TimeoutError:
-        raise no_surface(
-            problem.level, problem.box, problem.value_range(), "--certify would search to the end."
-        ) from None
+        raise no_surface(problem.surface, problem.value_range(), "--certify would search to the end.") from None
     except native.TooManyCells:
         raise estimate.too_many_cells(f"more than {job.max_cells:,}", job.max_cells, settings.max_cells) from None
     except OverflowError:
@@ -50,18 +50,19 @@ def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Dev
             f"The network's values overflow float64 in the box {problem.box}.\nCheck --bounds and the weights."
         ) from None
     except RuntimeError as error:
-        raise _broken(str(error)) from None
+        raise broken_mesh(str(error)) from None
     if not len(result["faces"]):
-        raise no_surface(problem.level, problem.box, problem.value_range())
+        raise no_surface(problem.surface, problem.value_range())
     vertices, faces = result["vertices"], result["faces"]
 
     with stages("checking"):
         found = topology_of(vertices, faces, None if settings.cap else problem.box, threads)
-        if found.faults:
-            raise _broken("; ".join(found.faults))
+        found.require_sound()
         distance = _largest_distance(problem, vertices, faces)
     polygons = Polygons(result["starts"], result["corners"])
-    warnings = [OPEN_WARNING] * found.is_open
+    warnings = mesh_warnings(problem.surface, found.is_open)
+    if found.facts["components"] > 20 and (valley := unsigned_valley(problem.surface)):
+        warnings.append(str(valley))
     if result["unwelded"]:
         warnings.append(
             f"{result['unwelded']} component(s) are smaller than the weld distance and were left unwelded; "
@@ -74,22 +75,13 @@ def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Dev
         "exact": not settings.weld or bool(settings.weld <= 2**-20 * max(-vertices.min(), vertices.max())),
         "certified": certified,
         "max_distance": distance,
-        "level": problem.level,
-        "inside": problem.inside,
-        "bounds": problem.box.bounds,
+        **problem.surface.facts(),
         "weld": result["weld"],
         "units": problem.field.units,
         "device": "cuda" if device else "cpu",
         "warnings": warnings,
     }
     return Mesh(vertices, faces, report, polygons, settings.polygons)
-
-
-def _broken(detail: str) -> Error:
-    return Error(
-        f"The mesh failed its own topology check ({detail}), so it is not written.\n"
-        "This is a fault in onnx2mesh: please report it with the model and options."
-    )
 
 
 class _Job:
@@ -105,13 +97,13 @@ class _Job:
         )
         self.max_cells = estimate.cell_limit(settings.max_cells)
         # The capped solid is closed, so it is marched in a box that does not touch it.
-        self._solid: Field = capped(problem.solid, problem.box) if settings.cap else problem.solid
+        self._solid: Field = problem.capped_solid() if settings.cap else problem.solid
         self._box: Box = problem.box.grown(problem.box.extent.min() / 61) if settings.cap else problem.box
         with stages("lowering"):
             self._layers = kernel_layers(self._solid)
             self._kernel = native.Problem(native_net(self._layers), self._box.bounds, simd_level())
         with stages("seeding"):
-            seeds = find_seeds(problem.sampler, problem.inside, settings.seeding)
+            seeds = find_seeds(problem.sampler, problem.marched_side, settings.seeding)
             self._typical = seeds.typical
             segments = np.concatenate([seeds.segments, self._through_corners()]) if settings.cap else seeds.segments
             self._seeds = native.locate(self._runner(lambda _: ""), self._kernel, segments)
@@ -142,14 +134,22 @@ class _Job:
         with self._stages("marching"):
             marched = self._march()
         with self._stages("assembling"):
-            return native.finish(self._runner(lambda _: ""), marched, self._problem.box.bounds, self._settings.weld)
+            return native.finish(
+                self._runner(lambda _: ""),
+                marched,
+                self._problem.box.bounds,
+                self._settings.weld,
+                self._problem.surface.side.is_strict,
+            )
 
     def _march(self) -> native.Marched:
         problem = self._problem
         points = self._typical if len(self._typical) else self._seeds.centers()
         densities = estimate.cell_densities(problem.solid, points, problem.box, samples=24)
         if self._settings.max_cells is None and densities.mean() * 6 * problem.box.size**2 > self.max_cells:
-            cells = estimate.cell_count(problem.solid, *sample_surface(problem.sampler, problem.inside), problem.box)
+            cells = estimate.cell_count(
+                problem.solid, *sample_surface(problem.sampler, problem.marched_side), problem.box
+            )
             # The estimate is rough, so a near miss is left to the count kept while marching.
             if cells > 1.5 * self.max_cells:
                 raise estimate.too_many_cells(f"about {cells:,}", self.max_cells, None)

@@ -8,41 +8,35 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.box import Box
-from ..base.errors import Error, ModelError
+from ..base.errors import Error
 from ..base.machine import available_memory
 from ..base.progress import Stages
 from ..base.settings import Settings
-from ..frontend import Binder
 from ..mesh import Mesh
 from ..mesh.sampling import sample_points
 from ..mesh.topology import topology_of
-from .messages import OPEN_WARNING, no_surface
-from .sampled import distances_along, level_and_side
+from .advice import mesh_warnings, no_surface, refuse_if_unsigned
+from .distances import farthest
+from .sampled import SampledModel
 
 DEFAULT_RESOLUTION = 256
-_BYTES_PER_POINT = 10
+_BYTES_PER_POINT = 12
 
 
-def mesh_on_grid(binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages) -> Mesh:
+def mesh_on_grid(model: SampledModel, settings: Settings, threads: int, stages: Stages) -> Mesh:
     resolution = settings.resolution or DEFAULT_RESOLUTION
     if _BYTES_PER_POINT * resolution**3 > available_memory():
         raise Error(
             f"A grid of {resolution}^3 points needs about {_BYTES_PER_POINT * resolution**3 / 1e9:.1f} GB, "
             "which is not free.\nLower --resolution."
         )
-    level, inside = level_and_side(binder, 0.5 * binder.ends_in_sigmoid, box, settings)
-    sign = 1 if inside == "negative" else -1
-
-    def excess(points: Array) -> Array:
-        return sign * (binder(points) - level)
-
     with stages("sampling"):
-        values = _sample(excess, box, resolution, stages)
-    if not np.isfinite(values).all():
-        raise ModelError(f"The model's output is NaN or infinite in the box {box}.\nCheck its weights and --bounds.")
+        surface, box = model.surface, model.surface.box
+        spacing = box.size / (resolution - 1)
+        warnings = refuse_if_unsigned(surface, spacing)
+        values = _sample(surface.excess, box, resolution, stages)
     if values.min() > 0 or (values.max() <= 0 and not settings.cap):
-        low, high = sorted((sign * float(values.min()) + level, sign * float(values.max()) + level))
-        raise no_surface(level, box, (low, high), "A finer --resolution may find a small one.")
+        raise no_surface(surface, (model.lowest, model.highest), "A finer --resolution may find a small one.")
     with stages("marching"):
         vertices, faces = _marching_cubes(values, box, settings.cap)
     with stages("checking"):
@@ -50,20 +44,19 @@ def mesh_on_grid(binder: Binder, box: Box, settings: Settings, threads: int, sta
         if found.faults:
             raise Error(f"Marching cubes left a faulty mesh: {'; '.join(found.faults)}.\nTry another --resolution.")
         points, normals = sample_points(vertices, faces, 512, np.random.default_rng(0))
-        free = ((points > box.low + 1e-9 * box.size) & (points < box.high - 1e-9 * box.size)).all(axis=1)
-        spacing = box.size / (resolution - 1)
-        distances = distances_along(excess, points[free], normals[free], spacing, finest=spacing / 1024)
+        free = ~surface.is_on_wall(points)
+        distances = farthest(surface.excess, points[free], normals[free], spacing / 8, 2 * box.size)
+        warnings += mesh_warnings(surface, found.is_open)
     report = found.facts | {
         "method": "grid",
         "resolution": resolution,
         "exact": False,
         "certified": False,
-        "max_distance": float(np.minimum(distances, 2 * spacing).max(initial=0)),
-        "level": level,
-        "inside": inside,
-        "bounds": box.bounds,
-        "device": "cpu",
-        "warnings": [OPEN_WARNING] * found.is_open,
+        "max_distance": float(distances.max(initial=0)) if np.isfinite(distances).all() else None,
+        "evaluations": model.evaluations,
+        **surface.facts(),
+        "device": model.device,
+        "warnings": warnings,
     }
     return Mesh(vertices, faces, report)
 
@@ -75,7 +68,8 @@ def _sample(excess: Callable[[Array], Array], box: Box, resolution: int, stages:
     for index in range(resolution):
         stages.tell(f"{index / resolution:.0%}")
         plane[:, 0] = x[index]
-        values[index] = excess(plane).reshape(resolution, resolution)
+        row = excess(plane).reshape(resolution, resolution)
+        values[index] = np.sign(row) * np.clip(np.abs(row), 1e-30, 1e30)  # float32 must keep each sign
     return values
 
 
@@ -84,8 +78,10 @@ def _marching_cubes(values: Array, box: Box, cap: bool) -> tuple[Array, Array]:
 
     # A value of exactly zero is solid, and would otherwise make several vertices at one grid point.
     last, scale = len(values) - 1, float(max(values.max(), -values.min(), 1e-30))
+    is_outside = values > 0
     values /= scale
-    values[values == 0] = -1e-7
+    tiny = np.abs(values) < 1e-7
+    values[tiny] = np.where(is_outside[tiny], 1e-7, -1e-7)
     if cap:
         values = np.pad(values, 1, constant_values=1)
     places, faces = marching_cubes(values, 0)[:2]

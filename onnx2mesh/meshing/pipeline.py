@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from ..base.blas import serial_blas
-from ..base.errors import Error
-from ..base.machine import usable_cores
+from ..base.box import Box
+from ..base.errors import Error, ModelError, UsageError
 from ..base.progress import Stages
-from ..base.settings import Settings
+from ..base.settings import DEFAULT_TOLERANCE, Edits, Settings, thread_count, tolerance_in
 from ..cuda import choose_device
-from ..frontend import ModelSource
+from ..frontend import Binder, ModelSource
 from ..frontend.network import Network, binder_of, box_of, load
 from ..mesh import Mesh
-from ..seeds import sample_surface
+from ..mesh.editing import edit, require_pymeshlab
+from . import estimate
+from .adaptive import mesh_adaptively
 from .exact import mesh_exactly
 from .grid import mesh_on_grid
-from .messages import no_surface
 from .problem import Problem
+from .sampled import SampledModel
 
 
 def extract(model: ModelSource | Network, **options: Any) -> Mesh:
@@ -29,43 +32,67 @@ def extract(model: ModelSource | Network, **options: Any) -> Mesh:
     """
     Settings.check_names(options)
     settings = Settings(**options)
-    if settings.wants_edits:
-        from ..mesh.editing import require_pymeshlab
-
+    if settings.smooth or settings.fill_holes:
         require_pymeshlab()
-    stages = Stages(settings.progress)
+    threads, stages = thread_count(settings.threads), Stages(settings.progress)
     try:
         with serial_blas():
-            mesh = _mesh(model, settings, stages)
-        mesh.report["seconds"] = stages.seconds
-        if not settings.wants_edits:
-            return mesh
-        with stages("editing"):
-            return mesh.simplify(
-                settings.simplify,
-                faces=settings.faces,
-                smooth=settings.smooth,
-                fill_holes=settings.fill_holes,
-                min_component=settings.min_component,
-            )
+            with stages("reading"):
+                network = load(model)
+                binder, box = binder_of(network, settings), box_of(network, settings.bounds)
+            mesh = _mesh(binder, box, settings, threads, stages)
+            if not settings.only_tolerance:
+                mesh = _edited(mesh, replace(settings, tolerance=None), threads, stages)
     except MemoryError:
         raise Error(
             "The job ran out of memory.\nMesh the shape in parts with --bounds, or use fewer --threads."
         ) from None
+    mesh.report["seconds"] = stages.seconds
+    return mesh
 
 
-def _mesh(model: ModelSource | Network, settings: Settings, stages: Stages) -> Mesh:
-    threads = int(settings.threads or usable_cores())
+def _edited(mesh: Mesh, edits: Edits, threads: int, stages: Stages) -> Mesh:
+    return Mesh(*edit(mesh.vertices, mesh.faces, mesh.report, edits, threads, stages))
+
+
+def _mesh(binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages) -> Mesh:
+    tolerance = tolerance_in(box.size, settings.tolerance or DEFAULT_TOLERANCE)
+    if settings.method in (None, "exact") and (
+        mesh := _exact_if_best(binder, box, tolerance, settings, threads, stages)
+    ):
+        return mesh
     with stages("reading"):
-        network = load(model)
-        box = box_of(network, settings.bounds)
+        model = SampledModel(binder, box, settings, threads, stages)
     if settings.method == "grid":
-        return mesh_on_grid(binder_of(network, settings, threads), box, settings, threads, stages)
+        return mesh_on_grid(model, settings, threads, stages)
+    return mesh_adaptively(model, tolerance, settings, threads, stages)
 
-    device = choose_device(settings.device)
+
+def _exact_if_best(
+    binder: Binder, box: Box, tolerance: float, settings: Settings, threads: int, stages: Stages
+) -> Mesh | None:
+    """None where a tolerance leaves the choice open, and sampling is the faster way or the only one."""
+    is_open = not (settings.tolerance is None or settings.method or settings.certify or settings.weld is not None)
     with stages("lowering"):
-        problem = Problem.of(binder_of(network, settings).field(box), box, settings, threads, on_gpu=device is not None)
-    if not problem.can_reach_level:
-        sample_surface(problem.sampler, problem.inside)
-        raise no_surface(problem.level, box, problem.value_range())
-    return mesh_exactly(problem, settings, threads, device, stages)
+        try:
+            field = binder.field(box)
+        except ModelError:
+            if is_open:
+                return None
+            raise
+        device = choose_device(settings.device)
+        problem = Problem.of(field, box, settings, threads, on_gpu=device is not None)
+        if is_open and not estimate.exact_is_faster(problem, tolerance, settings.max_cells):
+            return None
+    mesh = mesh_exactly(problem, settings, threads, device, stages)
+    if settings.tolerance is None:
+        return mesh
+    # Welding has used up its own part of the tolerance.
+    if mesh.report["weld"] > tolerance / 2:
+        raise UsageError(
+            f"The tolerance {tolerance:.3g} leaves no room beside the weld distance, {mesh.report['weld']:.3g}.\n"
+            "Raise --tolerance, or give --weld 0."
+        )
+    mesh = _edited(mesh, Edits(tolerance=tolerance - mesh.report["weld"]), threads, stages)
+    mesh.report.update(tolerance=tolerance, evaluations=problem.sampler.evaluations)
+    return mesh

@@ -12,17 +12,17 @@ from ..base.box import Box
 from ..base.settings import Settings
 from ..field.ir import Field
 from ..field.presolve import presolve
-from ..field.solid import above_level, oriented, side_with_less_wall
+from ..field.side import choose_side
+from ..field.solid import above_level, capped, negated, oriented
 from ..seeds import Sampler
+from .surface import Surface
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     field: Field  # the model's output
-    box: Box
-    level: float
-    inside: str
-    solid: Field  # at most zero in the solid
+    surface: Surface
+    solid: Field  # at most zero in the solid; or outside it, if the side is strict
     sampler: Sampler  # of the field before its head, less `offset`
     offset: float
 
@@ -31,10 +31,31 @@ class Problem:
         level = field.head.default_level if settings.level is None else float(settings.level)
         offset = field.head.invert(level)
         # A level that the head never reaches still needs a sampler, for the range in the error.
-        excess = above_level(presolve(field, box.size), offset if abs(offset) < 1e30 else 0)
+        shift = offset if abs(offset) < 1e30 else 0
+        excess = above_level(presolve(field, box.size), shift)
         sampler = Sampler(excess, box, threads, on_gpu)
-        inside = settings.inside or side_with_less_wall(sampler.at_positions, box)
-        return cls(field, box, level, inside, oriented(excess, inside), sampler, offset)
+        side = choose_side(sampler.at_positions, box, settings.inside)
+
+        def output(points: Array) -> Array:
+            return field.head.apply(sampler.at_positions(points).astype(float) + shift)
+
+        solid = oriented(excess, side.other if side.is_strict else side.inside)
+        return cls(field, Surface(output, box, level, side), solid, sampler, offset)
+
+    @property
+    def box(self) -> Box:
+        return self.surface.box
+
+    @property
+    def marched_side(self) -> str:
+        """The kernel's solid includes the level. One that does not is marched from outside, and turned around."""
+        side = self.surface.side
+        return side.other if side.is_strict else side.inside
+
+    def capped_solid(self) -> Field:
+        if self.surface.side.is_strict:
+            return negated(capped(negated(self.solid), self.box))
+        return capped(self.solid, self.box)
 
     @property
     def can_reach_level(self) -> bool:

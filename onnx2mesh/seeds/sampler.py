@@ -6,20 +6,16 @@ hypernetworks folded away, does not saturate in a head, and is not limited to fl
 
 from __future__ import annotations
 
-import contextlib
-import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import onnx
-import onnxruntime
 from onnx import helper, numpy_helper
 
 from ..base.arrays import Array
 from ..base.box import Box
-from ..base.machine import has_nvidia_driver
 from ..field.ir import FIRST_NODE, Field
-from ..frontend.runtime import Run, in_onnxruntime, model_of
+from ..frontend.runtime import in_onnxruntime, model_of, on_gpu_if_it_loads
 
 
 class Sampler:
@@ -27,9 +23,11 @@ class Sampler:
 
     def __init__(self, field: Field, box: Box, threads: int, on_gpu: bool = False) -> None:
         self.box = box
-        self.lowest, self.highest = np.inf, -np.inf
+        self.lowest, self.highest, self.evaluations = np.inf, -np.inf, 0
         model = _as_model(field, box)
-        self._on_gpu = _on_gpu(model) if on_gpu else None
+        self._on_gpu = (
+            on_gpu_if_it_loads(model, lambda run: run({"layer0": np.zeros((1, 3), np.float32)})) if on_gpu else None
+        )
         self._run = self._on_gpu or in_onnxruntime(model, optimize=True)
         # Threads take whole batches, small enough for the cache: that scales better than splitting each
         # product, and the values do not depend on the number of threads.
@@ -56,28 +54,13 @@ class Sampler:
             starts.clear()  # on Ctrl-C, the helpers stop after their batch
         for running in helpers:
             running.result()
+        self.evaluations += len(flat)
         self.lowest = min(self.lowest, float(values.min(initial=np.inf)))
         self.highest = max(self.highest, float(values.max(initial=-np.inf)))
         return values.reshape(points.shape[:-1])
 
     def at_positions(self, positions: Array) -> Array:
         return self((positions - self.box.low) / self.box.extent)
-
-
-@functools.cache
-def _cuda_provider_may_load() -> bool:
-    """The GPU build lists its provider anywhere, and prints errors when it cannot load it."""
-    return "CUDAExecutionProvider" in onnxruntime.get_available_providers() and has_nvidia_driver()
-
-
-def _on_gpu(model: onnx.ModelProto) -> Run | None:
-    if _cuda_provider_may_load():
-        onnxruntime.set_default_logger_severity(4)
-        with contextlib.suppress(Exception):
-            run = in_onnxruntime(model, optimize=True, on_gpu=True)
-            run({"layer0": np.zeros((1, 3), np.float32)})
-            return run
-    return None
 
 
 def _as_model(field: Field, box: Box) -> onnx.ModelProto:

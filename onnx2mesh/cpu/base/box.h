@@ -14,10 +14,24 @@ using Point = std::array<double, 3>;
 
 inline Vec3 operator-(const Point& a, const Point& b) { return {a[0] - b[0], a[1] - b[1], a[2] - b[2]}; }
 inline Point operator+(const Point& a, Vec3 b) { return {a[0] + b.x, a[1] + b.y, a[2] + b.z}; }
+inline Vec3 operator+(Vec3 a, Vec3 b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
+inline Vec3 operator-(Vec3 a, Vec3 b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
 inline Vec3 operator*(double scale, Vec3 a) { return {scale * a.x, scale * a.y, scale * a.z}; }
+
+inline double squared(Vec3 a) { return dot(a, a); }
+inline double length(Vec3 a) { return std::sqrt(dot(a, a)); }
+inline Vec3 unit_or_zero(Vec3 a) { return squared(a) > 0 ? (1 / length(a)) * a : a; }
 
 struct Box {
   Point low, high;
+
+  static Box empty() { return {{HUGE_VAL, HUGE_VAL, HUGE_VAL}, {-HUGE_VAL, -HUGE_VAL, -HUGE_VAL}}; }
+  void include(const Point& point) {
+    for (int axis = 0; axis < 3; ++axis) {
+      low[axis] = std::min(low[axis], point[axis]);
+      high[axis] = std::max(high[axis], point[axis]);
+    }
+  }
 
   static Box around(const Point& a, const Point& b, double margin) {
     Box box;

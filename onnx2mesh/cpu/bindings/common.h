@@ -10,8 +10,7 @@
 
 #include <future>
 
-#include "cpu/base/box.h"
-#include "cpu/base/parallel.h"
+#include "cpu/spatial/tree.h"
 
 namespace nb = nanobind;
 
@@ -58,9 +57,24 @@ nb::ndarray<nb::numpy, Scalar> to_numpy(Buffer<T>&& buffer, std::initializer_lis
   return {kept->data(), shape, nb::capsule(kept, [](void* owned) noexcept { delete static_cast<Buffer<T>*>(owned); })};
 }
 
+inline const Point* points_of(const Input<double, -1, 3>& points) {
+  return reinterpret_cast<const Point*>(points.data());
+}
+
+inline MeshView view_of(const Input<double, -1, 3>& points, const Input<int, -1, 3>& faces) {
+  return {points_of(points), points.shape(0), reinterpret_cast<const Triangle*>(faces.data()), faces.shape(0)};
+}
+
+inline nb::tuple arrays_of(TriangleMesh&& mesh) {
+  const std::size_t vertices = mesh.points.size(), faces = mesh.triangles.size();
+  return nb::make_tuple(to_numpy<double>(std::move(mesh.points), {vertices, 3}),
+                        to_numpy<int>(std::move(mesh.triangles), {faces, 3}));
+}
+
 void bind_marching(nb::module_& module);
 void bind_frontiers(nb::module_& module);
 void bind_meshes(nb::module_& module);
+void bind_sampling(nb::module_& module);
 void bind_audits(nb::module_& module);
 
 }  // namespace o2m

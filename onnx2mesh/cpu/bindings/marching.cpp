@@ -21,7 +21,8 @@ void add_layer(Net& net, Input<int, -1> sources, Input<double, -1, -1> weights, 
   append_layer(net, sources.data(), int(sources.size()), weights.data(), off.data(), on.data(), int(off.size()), gain);
 }
 
-nb::dict finish(const Runner& run, Marched& marched, const Bounds& bounds, std::optional<double> distance) {
+nb::dict finish(const Runner& run, Marched& marched, const Bounds& bounds, std::optional<double> distance,
+                bool reversed) {
   const Box walls = box_of(bounds);
   PolygonMesh mesh;
   Buffer<Triangle> triangles;
@@ -29,6 +30,7 @@ nb::dict finish(const Runner& run, Marched& marched, const Bounds& bounds, std::
   int unwelded = 0;
   run([&](Job& job) {
     mesh = assemble(job, marched.batches, walls);
+    if (reversed) reverse_faces(job, mesh);
     remove_degeneracies(job, mesh, walls);
     cells = mesh.faces();
     const double for_float32 = 0x1p-22 * largest_coordinate(job, mesh);
@@ -83,7 +85,8 @@ void bind_marching(nb::module_& module) {
                          std::int64_t max_cells) {
     return run([&](Job& job) { return march(job, problem, seeds, cell_size, max_cells); });
   });
-  module.def("finish", finish, nb::arg("run"), nb::arg("marched"), nb::arg("bounds"), nb::arg("distance").none());
+  module.def("finish", finish, nb::arg("run"), nb::arg("marched"), nb::arg("bounds"), nb::arg("distance").none(),
+             nb::arg("reversed") = false);
 }
 
 }  // namespace o2m

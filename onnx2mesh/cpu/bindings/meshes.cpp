@@ -1,5 +1,6 @@
 // Work on finished meshes.
 #include "cpu/bindings/common.h"
+#include "cpu/decimate/decimate.h"
 #include "cpu/mesh/obj_text.h"
 #include "cpu/mesh/topology.h"
 
@@ -31,12 +32,33 @@ void bind_meshes(nb::module_& module) {
   module.def("topology_of",
              [](const Runner& run, Input<double, -1, 3> points, Input<int, -1, 3> faces, const Bounds& bounds) {
                return run([&](Job& job) {
-                 return topology_of(job, reinterpret_cast<const Point*>(points.data()), points.shape(0),
+                 return topology_of(job, points_of(points), points.shape(0),
                                     reinterpret_cast<const Triangle*>(faces.data()), faces.shape(0), box_of(bounds));
                });
              });
+  module.def("decimate", [](const Runner& run, Input<double, -1, 3> points, Input<int, -1, 3> faces, std::size_t target,
+                            double distance) {
+    return arrays_of(run([&](Job& job) { return decimate(job, view_of(points, faces), target, distance); }));
+  });
+  module.def("distances_to", [](const Runner& run, Input<double, -1, 3> points, Input<double, -1, 3> vertices,
+                                Input<int, -1, 3> faces) {
+    const std::size_t count = points.shape(0);
+    return to_numpy<double>(
+        run([&](Job& job) { return distances_to(job, view_of(vertices, faces), points_of(points), count); }), {count});
+  });
+  module.def("face_areas", [](const Runner& run, Input<double, -1, 3> vertices, Input<int, -1, 3> faces) {
+    const MeshView mesh = view_of(vertices, faces);
+    Buffer<double> areas(mesh.faces);
+    run([&](Job& job) {
+      mesh.check(job);
+      for_each_index(job, mesh.faces, [&](std::size_t face) {
+        areas[face] = length(normal_of(corners_of(mesh.triangles[face], mesh.points))) / 2;
+      });
+    });
+    return to_numpy<double>(std::move(areas), {mesh.faces});
+  });
   module.def("obj_vertices", [](Input<double, -1, 3> points) {
-    return text_from([&] { return obj_vertices(reinterpret_cast<const Point*>(points.data()), points.shape(0)); });
+    return text_from([&] { return obj_vertices(points_of(points), points.shape(0)); });
   });
   module.def("obj_faces", [](Input<int, -1> corners, Input<int, -1> starts) {
     const auto* offsets = reinterpret_cast<const Index*>(starts.data());

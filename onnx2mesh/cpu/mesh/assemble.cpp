@@ -5,34 +5,6 @@
 namespace o2m {
 namespace {
 
-std::uint32_t spread_bits(std::uint32_t bits) {
-  bits = (bits | bits << 16) & 0x030000ff;
-  bits = (bits | bits << 8) & 0x0300f00f;
-  bits = (bits | bits << 4) & 0x030c30c3;
-  return (bits | bits << 2) & 0x09249249;
-}
-
-// The number of key bits that leaves a bucket some thousand items.
-int bucket_bits(std::size_t items) {
-  int bits = 0;
-  while (bits < 15 && items >> bits > 1024) ++bits;
-  return bits;
-}
-
-// Sorts items whose `digit(item)`, below `digits`, never falls as they rise.
-template <class T, class Digit, class Less>
-void sort_by_digit(T* first, T* last, std::size_t digits, const Digit& digit, const Less& less) {
-  const std::size_t count = last - first;
-  if (count < 32) return std::sort(first, last, less);
-  std::vector<Index> starts(digits + 1);
-  const Buffer<T> copy(first, last);
-  for (const T& item : copy) ++starts[digit(item) + 1];
-  for (std::size_t at = 0; at < digits; ++at) starts[at + 1] += starts[at];
-  for (const T& item : copy) first[starts[digit(item)]++] = item;
-  for (std::size_t at = 0, begin = 0; at < digits; begin = starts[at++])
-    if (starts[at] > begin + 1) std::sort(first + begin, first + starts[at], less);
-}
-
 void snap_to_walls(Point& point, const Box& walls, double tolerance) {
   for (int wall = 0; wall < kWalls; ++wall)
     if (std::abs(point[wall >> 1] - walls.wall(wall)) <= tolerance) point[wall >> 1] = walls.wall(wall);
@@ -160,17 +132,6 @@ void order_faces(Job& job, std::vector<Batch>& batches, PolygonMesh& mesh) {
 
 }  // namespace
 
-// The grid is kept off round numbers, where the last bit of a coordinate would pick the cell.
-SpatialKey::SpatialKey(const Box& box)
-    : origin_(box.low + -1.2345678e-4 * box.size() * Vec3{1, 1, 1}), scale_(1022.87654321 / box.size()) {}
-
-std::uint32_t SpatialKey::operator()(const Point& point) const {
-  std::uint32_t key = 0;
-  for (int axis = 0; axis < 3; ++axis)
-    key |= spread_bits(std::uint32_t(std::clamp((float(point[axis]) - origin_[axis]) * scale_, 0.0, 1023.0))) << axis;
-  return key;
-}
-
 PolygonMesh assemble(Job& job, std::vector<Batch>& batches, const Box& walls) {
   PolygonMesh mesh;
   order_vertices(job, batches, walls, mesh.points);
@@ -178,6 +139,12 @@ PolygonMesh assemble(Job& job, std::vector<Batch>& batches, const Box& walls) {
   order_faces(job, batches, mesh);
   for_each_task(job, batches.size(), [&](std::size_t index) { batches[index] = {}; });
   return mesh;
+}
+
+void reverse_faces(Job& job, PolygonMesh& mesh) {
+  for_each_index(job, mesh.faces(), [&](std::size_t face) {
+    std::reverse(mesh.corners.begin() + mesh.starts[face] + 1, mesh.corners.begin() + mesh.starts[face + 1]);
+  });
 }
 
 }  // namespace o2m

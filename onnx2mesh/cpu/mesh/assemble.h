@@ -1,13 +1,10 @@
 // What marching yields, in no particular order, and its assembly into an indexed mesh.
 #pragma once
 
-#include "cpu/base/box.h"
-#include "cpu/base/parallel.h"
+#include "cpu/spatial/order.h"
 #include "kernels/identity.h"
 
 namespace o2m {
-
-using Index = std::uint32_t;
 
 // Corners index the vertices of the same batch.
 struct Batch {
@@ -48,15 +45,7 @@ struct PolygonMesh {
 // Coordinates within rounding of `walls` are put on them.
 PolygonMesh assemble(Job& job, std::vector<Batch>& batches, const Box& walls);
 
-// A cell of a 1024^3 grid over the box, along a Z-order curve. Points equal in float32 share one.
-class SpatialKey {
- public:
-  explicit SpatialKey(const Box& box);
-  std::uint32_t operator()(const Point& point) const;
-
- private:
-  Point origin_;
-  double scale_;
-};
+// Turns the mesh inside out.
+void reverse_faces(Job& job, PolygonMesh& mesh);
 
 }  // namespace o2m

@@ -5,8 +5,6 @@
 
 namespace o2m {
 
-using Triangle = std::array<Index, 3>;
-
 // A fan for each face, which is enough because cells are convex.
 Buffer<Triangle> triangulate(Job& job, const PolygonMesh& mesh);
 

@@ -6,9 +6,8 @@ namespace {
 // A box around the points that is thin along the normal.
 struct Slab {
   Slab(const std::vector<Vec3>& points, Vec3 normal) {
-    const auto unit = [](Vec3 v) { return (1 / std::sqrt(dot(v, v))) * v; };
-    axes[0] = norm1(normal) > 1e-100 ? unit(normal) : Vec3{1, 0, 0};
-    axes[1] = unit(cross(axes[0], std::abs(axes[0].x) < 0.6 ? Vec3{1, 0, 0} : Vec3{0, 1, 0}));
+    axes[0] = norm1(normal) > 1e-100 ? unit_or_zero(normal) : Vec3{1, 0, 0};
+    axes[1] = unit_or_zero(cross(axes[0], std::abs(axes[0].x) < 0.6 ? Vec3{1, 0, 0} : Vec3{0, 1, 0}));
     axes[2] = cross(axes[0], axes[1]);
     for (int axis = 0; axis < 3; ++axis) {
       double low = HUGE_VAL, high = -HUGE_VAL;

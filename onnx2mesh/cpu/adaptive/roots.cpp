@@ -1,0 +1,100 @@
+#include "cpu/adaptive/roots.h"
+
+namespace o2m {
+namespace {
+
+class Search {
+ public:
+  Search(const Bracket& bracket, double precision)
+      : ends_{{0, bracket.values[0]}, {1, bracket.values[1]}},
+        precision_(precision / length(bracket.ends[1] - bracket.ends[0])),
+        guess_(is_level() ? 0.5 : zero_of(ends_[0], ends_[1])),
+        is_done_(precision_ >= 1) {}
+
+  bool is_done() const { return is_done_; }
+  double guess() const { return guess_; }
+  double slope() const { return std::abs(ends_[1].value - ends_[0].value) / width(); }
+  // Off the ends, where a value would tell nothing new.
+  double trial() const {
+    const double margin = std::min(width() / 64, precision_);
+    return std::clamp(guess_, ends_[0].at + margin, ends_[1].at - margin);
+  }
+
+  void learn(double value) {
+    const Sample fresh = {trial(), value};
+    const double before = width();
+    const bool was_level = is_level();
+    const Sample dropped = std::exchange(ends_[(value > 0) != (ends_[0].value > 0)], fresh);
+    // Where the field bends one way, the root lies between the zeros of the chords on both sides of the trial.
+    const double within = zero_of(ends_[0], ends_[1]), beyond = zero_of(dropped, fresh);
+    const bool agree = beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
+    if (agree) {
+      const double weight = width() / before;  // this makes it the parabola's root, to first order
+      guess_ = weight * beyond + (1 - weight) * within;
+    } else if (is_level() && !was_level && width() > 2 * precision_) {
+      guess_ = fresh.at + (fresh.at == ends_[0].at ? precision_ : -precision_);  // most likely the root itself
+    } else {
+      guess_ = ends_[0].at + width() / 2;
+    }
+    is_done_ = (agree ? std::abs(within - beyond) : width()) <= 2 * precision_;
+    slow_steps_ = width() > before / 2 ? slow_steps_ + 1 : 0;
+    if (!is_done_ && slow_steps_ >= 3) guess_ = ends_[0].at + width() / 2;
+  }
+
+ private:
+  struct Sample {
+    double at, value;
+  };
+
+  static double zero_of(const Sample& a, const Sample& b) {
+    return a.at + (b.at - a.at) * (a.value / (a.value - b.value));
+  }
+  double width() const { return ends_[1].at - ends_[0].at; }
+  // A field may be zero over a whole region, which says nothing of where that ends.
+  bool is_level() const { return std::min(std::abs(ends_[0].value), std::abs(ends_[1].value)) < 1e-200; }
+
+  Sample ends_[2];
+  double precision_, guess_;
+  bool is_done_;
+  int slow_steps_ = 0;
+};
+
+}  // namespace
+
+void SampledField::evaluate(Job& job, const Point* points, std::size_t count, double* values) const {
+  // Enough of them to share out, but none so small that the call is the cost.
+  const std::size_t size = std::clamp(count / 8, (batch + 7) / 8, batch), tasks = (count + size - 1) / size;
+  for_each_task(job, tasks, [&](std::size_t task) {
+    const std::size_t first = task * count / tasks, last = (task + 1) * count / tasks;
+    call(points + first, last - first, values + first);
+  });
+}
+
+std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                             double precision) {
+  std::vector<Search> searches;
+  searches.reserve(brackets.size());
+  std::vector<Index> open;
+  for (const Bracket& bracket : brackets)
+    if (!searches.emplace_back(bracket, precision).is_done()) open.push_back(Index(searches.size() - 1));
+  Buffer<Point> points(open.size());
+  Buffer<double> values(open.size());
+  while (!open.empty()) {
+    for_each_index(job, open.size(), [&](std::size_t at) {
+      const Point(&ends)[2] = brackets[open[at]].ends;
+      points[at] = ends[0] + searches[open[at]].trial() * (ends[1] - ends[0]);
+    });
+    field.evaluate(job, points.data(), open.size(), values.data());
+    open = collect<Index>(job, open.size(), [&](std::size_t at, std::vector<Index>& still_open) {
+      searches[open[at]].learn(values[at]);
+      if (!searches[open[at]].is_done()) still_open.push_back(open[at]);
+    });
+  }
+  std::vector<Root> roots(brackets.size());
+  for_each_index(job, roots.size(), [&](std::size_t at) {
+    roots[at] = {searches[at].guess(), searches[at].slope() / length(brackets[at].ends[1] - brackets[at].ends[0])};
+  });
+  return roots;
+}
+
+}  // namespace o2m

@@ -1,0 +1,33 @@
+// Finds where a field changes sign on many segments at once, in few values if it is smooth and by halving if not.
+#pragma once
+
+#include <functional>
+
+#include "cpu/spatial/order.h"
+
+namespace o2m {
+
+// A field that is positive outside the solid. It is called from several threads at once.
+struct SampledField {
+  // In batches that depend on the count alone, since a value may depend on its batch.
+  void evaluate(Job& job, const Point* points, std::size_t count, double* values) const;
+
+  std::function<void(const Point* points, std::size_t count, double* values)> call;
+  std::size_t batch;
+};
+
+// One end's value is positive and the other's is not.
+struct Bracket {
+  Point ends[2];
+  double values[2];
+};
+
+struct Root {
+  double fraction;  // of the way from the first end
+  double slope;     // of the field along the segment, near the root
+};
+
+std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                             double precision);
+
+}  // namespace o2m

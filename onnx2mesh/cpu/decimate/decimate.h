@@ -1,0 +1,12 @@
+// Passes of independent collapses, each over parts of the mesh that are cut anew.
+#pragma once
+
+#include "cpu/decimate/working_mesh.h"
+
+namespace o2m {
+
+// Stops at `faces`, or where no collapse stays within `distance` of the input; either may be zero for none.
+// `job.progress` counts the faces that are left.
+TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double distance);
+
+}  // namespace o2m

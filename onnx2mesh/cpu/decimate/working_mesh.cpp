@@ -1,0 +1,165 @@
+#include "cpu/decimate/working_mesh.h"
+
+namespace o2m {
+
+// Fills `points` and `sites`, and returns the faces in the order of their lowest vertices.
+Buffer<Triangle> WorkingMesh::arrange(Job& job) {
+  const Buffer<Word> order = spatial_order(job, input_.points, input_.vertices);
+  Buffer<Index> rank(input_.vertices);
+  for_each_index(job, input_.vertices, [&](std::size_t vertex) {
+    const Index source = Index(order[vertex]);
+    rank[source] = Index(vertex);
+    points[vertex] = frame_.to_unit(input_.points[source]);
+    sites[vertex] = {source, kNone, bounds_.walls_at(input_.points[source]), 0};
+  });
+  constexpr Index kSpan = 64;
+  return distribute_indices<Triangle>(job, input_.faces, input_.vertices / kSpan + 1,
+                                      [&](std::size_t face, const auto& put) {
+                                        const auto [a, b, c] = input_.triangles[face];
+                                        put(std::min({rank[a], rank[b], rank[c]}) / kSpan,
+                                            Triangle{rank[a], rank[b], rank[c]});
+                                      })
+      .items;
+}
+
+WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance)
+    : input_(input),
+      bounds_(bounding_box(job, input.points, input.vertices)),
+      frame_(bounds_),
+      unit_bounds_{frame_.to_unit(bounds_.low), frame_.to_unit(bounds_.high)},
+      merges_(input.vertices),
+      points(input.vertices),
+      sites(input.vertices),
+      mesh(job, arrange(job), input.vertices),
+      quadrics(input.vertices),
+      is_live(input.vertices),
+      refused(3 * input.faces) {
+  if (distance > 0) {
+    reference.emplace(Reference{{}, {}, distance / frame_.size});
+    anchors.resize(input.vertices);
+    merged_anchors_.resize(input.vertices);
+  }
+  for_each_index(job, input.vertices, [&](std::size_t index) {
+    const Index vertex = Index(index);
+    is_live[vertex] = mesh.any_edge(vertex) != kNone;
+    if (!is_live[vertex]) return;
+    const Point& point = points[vertex];
+    Quadric sum{};
+    mesh.around(vertex, [&](Index edge) {
+      const Vec3 ahead = points[mesh.to(edge)] - point, behind = points[mesh.from(mesh.previous(edge))] - point;
+      const Vec3 normal = cross(ahead, behind);
+      const double area = length(normal);
+      if (area > 0) sum = sum + Quadric::of_plane(point, (1 / area) * normal, area);
+      // A plane that stands on a border edge keeps the border in its place.
+      for (const auto& [side, step] : {std::pair(edge, ahead), std::pair(mesh.previous(edge), behind)})
+        if (mesh.twin(side) == kNone) sum = sum + Quadric::of_plane(point, unit_or_zero(cross(normal, step)), area);
+    });
+    quadrics[vertex] = sum;
+  });
+  if (reference) take_as_reference(job);
+}
+
+void WorkingMesh::take_as_reference(Job& job) {
+  reference->mesh = mesh;
+  reference->points = points;
+  for_each_index(job, points.size(), [&](std::size_t vertex) {
+    if (is_live[vertex]) anchors[vertex] = {points[vertex], {}, mesh.any_edge(Index(vertex)) / 3, false};
+  });
+}
+
+void WorkingMesh::collapse(Index edge, const Placement& placement, const Anchor* anchor, Word time) {
+  const Index start = mesh.from(edge), end = mesh.to(edge);
+  merges_[start] = {points[end], sites[end], edge, mesh.kind(end)};
+  if (reference) {
+    merged_anchors_[start] = anchors[end];
+    const bool is_nearer_start = squared(placement.point - points[start]) < squared(placement.point - points[end]);
+    anchors[end] = anchor ? *anchor : Anchor{{}, {}, anchors[is_nearer_start ? start : end].face, false};
+  }
+  points[end] = placement.point;
+  sites[end] = {placement.source, start, sites[start].walls | sites[end].walls, time};
+  quadrics[end] = quadrics[end] + quadrics[start];
+  is_live[start] = false;
+  mesh.collapse(edge);
+  mesh.around(end, [&](Index spoke) { std::fill_n(refused.begin() + spoke / 3 * 3, 3, false); });
+}
+
+void WorkingMesh::split(Index vertex, std::vector<Index>& changed) {
+  for (std::vector<Index> waiting = {vertex}; !waiting.empty();) {
+    const Index end = waiting.back();
+    Index latest = end;
+    mesh.for_each_neighbour(end,
+                            [&](Index other) { latest = sites[other].time > sites[latest].time ? other : latest; });
+    if (latest != end) {
+      waiting.push_back(latest);
+      continue;
+    }
+    waiting.pop_back();
+    const Index start = sites[end].merged;
+    const Merge& merge = merges_[start];
+    mesh.split(merge.edge, merge.kind);
+    points[end] = merge.point;
+    sites[end] = merge.site;
+    quadrics[end] = quadrics[end] - quadrics[start];
+    if (reference) anchors[end] = merged_anchors_[start];
+    is_live[start] = true;
+    if (waiting.empty())
+      for (const Index side : {merge.edge, mesh.twin(merge.edge)})
+        if (side != kNone) refused[side] = true;
+    changed.insert(changed.end(), {start, end});
+  }
+}
+
+Point WorkingMesh::confined(Point point, unsigned walls) const {
+  for (int axis = 0; axis < 3; ++axis)
+    point[axis] = smaller(larger(point[axis], unit_bounds_.low[axis]), unit_bounds_.high[axis]);
+  for (; walls; walls &= walls - 1) point[__builtin_ctz(walls) >> 1] = unit_bounds_.wall(__builtin_ctz(walls));
+  return point;
+}
+
+Vec3 WorkingMesh::up_at(Index vertex) const {
+  Vec3 sum{};
+  mesh.around(vertex, [&](Index edge) {
+    sum = sum + corner_normal(points[mesh.to(edge)] - points[vertex],
+                              points[mesh.from(mesh.previous(edge))] - points[vertex]);
+  });
+  return unit_or_zero(sum);
+}
+
+NewFace WorkingMesh::new_face(Index face) const {
+  NewFace result;
+  for (int corner = 0; corner < 3; ++corner) {
+    const Index vertex = mesh.triangles()[face][corner];
+    result.corners[corner] = points[vertex];
+    result.anchors[corner] = &anchors[vertex];
+    result.corner_on_border[corner] = mesh.kind(vertex) != HalfEdgeMesh::kInner;
+    result.edge_on_border[corner] = mesh.twin(3 * face + corner) == kNone;
+  }
+  return result;
+}
+
+std::vector<Index> WorkingMesh::live_faces(Job& job) const {
+  return collect<Index>(job, input_.faces, [&](std::size_t face, std::vector<Index>& found) {
+    if (mesh.has_face(Index(face))) found.push_back(Index(face));
+  });
+}
+
+TriangleMesh WorkingMesh::result(Job& job) const {
+  const Buffer<Index> place = running_total(job, input_.vertices, [&](std::size_t vertex) { return is_live[vertex]; });
+  const std::vector<Index> faces = live_faces(job);
+  TriangleMesh out = {Buffer<Point>(place.back()), Buffer<Triangle>(faces.size())};
+  for_each_index(job, input_.vertices, [&](std::size_t vertex) {
+    if (!is_live[vertex]) return;
+    const Site& site = sites[vertex];
+    Point& point = out.points[place[vertex]];
+    point = site.source == kNone ? frame_.from_unit(points[vertex]) : input_.points[site.source];
+    for (int wall = 0; wall < 6 && site.source == kNone; ++wall)
+      if (points[vertex][wall >> 1] == unit_bounds_.wall(wall)) point[wall >> 1] = bounds_.wall(wall);
+  });
+  for_each_index(job, faces.size(), [&](std::size_t at) {
+    const auto [a, b, c] = mesh.triangles()[faces[at]];
+    out.triangles[at] = {place[a], place[b], place[c]};
+  });
+  return out;
+}
+
+}  // namespace o2m

@@ -1,0 +1,74 @@
+// The mesh while it is decimated: at unit size, in spatial order, and with a history of its collapses.
+#pragma once
+
+#include <optional>
+
+#include "cpu/decimate/quadric.h"
+#include "cpu/decimate/reference.h"
+#include "cpu/spatial/tree.h"
+
+namespace o2m {
+
+// What a vertex has beside its position and its quadric.
+struct Site {
+  Index source;    // the input's vertex whose exact position it has, or none
+  Index merged;    // the vertex last merged into it, while that can be taken back; or none
+  unsigned walls;  // the sides of the input's bounding box that it lies on, and stays on
+  Word time;       // of that merge, or 0
+};
+
+struct Placement {
+  Point point;
+  Index source;
+};
+
+class WorkingMesh {
+ public:
+  // A `distance` of zero keeps no reference.
+  WorkingMesh(Job& job, const MeshView& input, double distance);
+
+  // Merges the edge's start into its end. Times must rise between collapses that share a face.
+  void collapse(Index edge, const Placement& placement, const Anchor* anchor, Word time);
+  // Takes back the last merge into a vertex, after the later ones around it. Appends the vertices that change.
+  void split(Index vertex, std::vector<Index>& changed);
+
+  // Measures from the mesh as it is now.
+  void take_as_reference(Job& job);
+
+  // Onto the walls, and into the box.
+  Point confined(Point point, unsigned walls) const;
+  Vec3 up_at(Index vertex) const;
+  NewFace new_face(Index face) const;
+  std::vector<Index> live_faces(Job& job) const;
+  TriangleMesh result(Job& job) const;
+
+ private:
+  Buffer<Triangle> arrange(Job& job);
+
+  // Kept under the vertex that went: what the one that stayed was before.
+  struct Merge {
+    Point point;
+    Site site;
+    Index edge;
+    HalfEdgeMesh::Kind kind;
+  };
+
+  const MeshView input_;
+  const Box bounds_;
+  const UnitFrame frame_;
+  const Box unit_bounds_;
+  Buffer<Merge> merges_;
+  Buffer<Anchor> merged_anchors_;
+
+ public:
+  Buffer<Point> points;
+  Buffer<Site> sites;
+  HalfEdgeMesh mesh;
+  Buffer<Quadric> quadrics;
+  std::vector<char> is_live;
+  std::vector<char> refused;  // for each half-edge: its collapse has failed since its face last changed
+  std::optional<Reference> reference;
+  Buffer<Anchor> anchors;  // with a reference
+};
+
+}  // namespace o2m

@@ -1,0 +1,75 @@
+"""Which side of the level is solid, judged from samples where the user does not say."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.box import Box
+
+# A floor alone covers a sixth of a cube's walls.
+_CLEAR_MINORITY = 1 / 8
+
+
+@dataclass(frozen=True)
+class Side:
+    inside: str
+    is_strict: bool  # the field is flat at the level outside the solid, as a density is, so the level is not solid
+    wall_share: float  # of the walls' area that is solid
+    volume_share: float
+    is_guessed: bool
+
+    @property
+    def sign(self) -> int:
+        """What makes the output, less the level, positive outside."""
+        return 1 if self.inside == "negative" else -1
+
+    @property
+    def other(self) -> str:
+        return "positive" if self.inside == "negative" else "negative"
+
+    def describe(self, level: float) -> str:
+        return f"output {'<' if self.sign > 0 else '>'}{'=' * (not self.is_strict)} {level:g}"
+
+    def warnings(self, level: float) -> list[str]:
+        if not self.is_guessed or self.wall_share < _CLEAR_MINORITY:
+            return []
+        return [
+            f"The solid is taken to be {self.describe(level)}, but the walls do not settle that: it covers "
+            f"{self.wall_share:.0%} of them. If the mesh is inside out, or is the air, give --inside {self.other}."
+        ]
+
+
+def wall_points(box: Box, across: int = 12) -> tuple[Array, Array]:
+    """Points spread over the six walls, and the share of the area that each stands for."""
+    ticks = (np.arange(across) + 0.5) / across
+    square = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
+    walls = np.concatenate([np.insert(square, axis, end, axis=1) for axis in range(3) for end in (0, 1)])
+    areas = np.repeat(box.size / box.extent, 2 * len(square))
+    return box.at(walls), areas / areas.sum()
+
+
+def choose_side(above_level: Callable[[Array], Array], box: Box, inside: str | None) -> Side:
+    """The side that holds less of the box's walls, unless `inside` names one."""
+    walls, areas = wall_points(box)
+    points = np.concatenate([walls, box.spread(512)])
+    on_walls, within = np.split(np.nan_to_num(above_level(points)), [len(walls)])
+    if not within.all():  # a flat region may hide a small shape
+        within = np.nan_to_num(above_level(box.spread(2**15)))
+    # Where the surface lies on a wall, the sign there is only rounding.
+    signs = np.sign(on_walls) * (np.abs(on_walls) > 1e-5 * np.median(np.abs(within)))
+    inner_signs, flat_sign = np.sign(within), 0
+    seen = set(np.unique(np.concatenate([signs, inner_signs])).tolist())
+    # A flat region at the level stands in for the side that the field never reaches.
+    if (within == 0).sum() > 8 and len(seen) < 3:
+        flat_sign = 1 if -1 in seen else -1
+        signs, inner_signs = (np.where(values == 0, flat_sign, values) for values in (signs, inner_signs))
+
+    balance = (signs * areas).sum() if signs.any() else -np.median(within)
+    chosen = inside or ("positive" if balance < -1e-9 else "negative")
+    solid_sign = -1 if chosen == "negative" else 1
+    wall_share, volume_share = areas[signs == solid_sign].sum(), (inner_signs == solid_sign).mean()
+    return Side(chosen, flat_sign == -solid_sign, float(wall_share), float(volume_share), inside is None)

@@ -1,0 +1,119 @@
+"""A model run as it is, on any number of points, whatever batches it takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import onnx
+
+from ..base.arrays import Array
+from ..base.errors import ModelError, UsageError, printable
+from .interface import Interface
+from .reading import Model, all_nodes
+from .runtime import Run, in_onnxruntime, in_reference, model_of, on_gpu_if_it_loads
+
+_LARGEST_RUN = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Session:
+    reading: Interface
+    run: Run
+    good_size: int
+    is_on_gpu: bool = False
+
+    @classmethod
+    def plain(cls, model: Model, reading: Interface) -> Session:
+        """With no graph optimizations, so that it can judge the lowering."""
+        proto = _needed_part(model, reading)
+        return _first_to_run(reading, _batch_for(proto), lambda: in_onnxruntime(proto), lambda: in_reference(proto))
+
+    @classmethod
+    def fast(cls, model: Model, reading: Interface, try_gpu: bool) -> Session:
+        proto = _needed_part(model, reading)
+        # As constants, codes and clouds go through their encoder once, not for every batch.
+        feeds = [
+            reading.arranged(reading.with_packed(np.zeros((math.prod(reading.batch_shape(n)), 3)), reading.packed), n)
+            for n in (1, 2)
+        ]
+        fixed = {port.name: port for port in reading.bound if feeds[0][port].shape == feeds[1][port].shape}
+        inputs = [info for info in proto.graph.input if info.name not in fixed]
+        del proto.graph.input[:]
+        proto.graph.input.extend(inputs)
+        for name, port in fixed.items():
+            proto.graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(feeds[0][port], port.dtype), name))
+        rest = replace(reading, bound={port: array for port, array in reading.bound.items() if port.name not in fixed})
+
+        if try_gpu and (run := on_gpu_if_it_loads(proto, lambda run: cls(rest, run, 1)(np.zeros((2, 3))))):
+            return cls(rest, run, _LARGEST_RUN, is_on_gpu=True)
+        try:
+            return _first_to_run(rest, _batch_for(proto), lambda: in_onnxruntime(proto, optimize=True))
+        except ModelError:
+            return cls.plain(model, reading)
+
+    @property
+    def batch(self) -> int:
+        """Points that it is best given at a time. An eighth of that still fills a batch of fixed size."""
+        whole = math.prod(self.reading.batch_shape(1))
+        return max(self.good_size // whole, 8) * whole
+
+    @property
+    def point_type(self) -> np.dtype[Any]:
+        return self.reading.points[0].dtype
+
+    def __call__(self, points: Array) -> Array:
+        """The chosen output at [n, 3] points."""
+        reading = self.reading
+        parts, step = [np.empty(0)], math.prod(reading.batch_shape(1))
+        most = step if reading.batch_axis is None else self.batch
+        for at in range(0, len(points), most):
+            batch = points[at : at + most].astype(self.point_type)
+            count = -(-len(batch) // step)
+            whole = batch if len(batch) == count * step else np.resize(batch, (count * step, 3))
+            arrays = reading.arranged(reading.with_packed(whole, reading.packed), count)
+            try:
+                feed = {port.name: np.asarray(array, port.dtype, order="C") for port, array in arrays.items()}
+                output = np.asarray(self.run(feed)[0], float)
+            except MemoryError:
+                raise
+            except Exception as error:
+                raise ModelError(f"onnxruntime cannot run the model: {printable(error)}") from None
+            parts.append(reading.by_point(output, count)[: len(batch)])
+        return np.concatenate(parts)
+
+
+def _needed_part(model: Model, reading: Interface) -> onnx.ModelProto:
+    source = model.proto.graph
+    fed = {port.name for port in (*reading.points, *reading.bound)}
+    read = {name for node in all_nodes(reading.nodes) for name in node.input} - fed
+    graph = onnx.GraphProto(name="field", node=reading.nodes, output=[onnx.ValueInfoProto(name=reading.output)])
+    graph.input.extend(info for info in source.input if info.name in fed)
+    graph.initializer.extend(tensor for tensor in source.initializer if tensor.name in read)
+    graph.sparse_initializer.extend(tensor for tensor in source.sparse_initializer if tensor.values.name in read)
+    return model_of(graph, model.opsets)
+
+
+def _batch_for(proto: onnx.ModelProto) -> int:
+    """A layer's values should stay in the cache. A table of features is long, but no wider for that."""
+    widths = [min(tensor.dims) for tensor in proto.graph.initializer if len(tensor.dims) == 2]
+    return int(np.clip(2**17 // max(32, *widths, 0), 512, 4096))
+
+
+def _first_to_run(reading: Interface, batch: int, *starts: Callable[[], Run]) -> Session:
+    failures = []
+    for start in starts:
+        try:
+            session = Session(reading, start(), batch)
+            session(np.zeros((2, 3)))
+            return session
+        except ModelError as error:
+            failures.append(error)
+        except (UsageError, MemoryError):
+            raise
+        except Exception as error:
+            failures.append(ModelError(f"onnxruntime cannot load the model: {printable(error)}"))
+    raise failures[0]
