@@ -14,10 +14,13 @@ from .base.errors import Error, ModelError, NoSurfaceError, UsageError
 from .base.version import VERSION
 
 if TYPE_CHECKING:
+    from . import learn as learn
+    from . import testing as testing
     from .frontend.network import Network, load
     from .mesh import Mesh, read_mesh
     from .meshing.pipeline import extract
-    from .tools.comparison import check, compare
+    from .tools.checking import check
+    from .tools.comparison import compare
     from .tools.inspection import inspect
 
 # onnxruntime would otherwise report each session to its makers. It reads this when it is first imported.
@@ -43,7 +46,7 @@ __all__ = [
 _HOMES = {
     "Mesh": "mesh",
     "Network": "frontend.network",
-    "check": "tools.comparison",
+    "check": "tools.checking",
     "compare": "tools.comparison",
     "extract": "meshing.pipeline",
     "inspect": "tools.inspection",
@@ -53,10 +56,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("learn", "testing"):
+        return import_module(f".{name}", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "testing"]

@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves what was there, and reading arrays without pickle."""
+"""Writing a file so that a failure leaves what was there."""
 
 from __future__ import annotations
 
@@ -8,12 +8,8 @@ import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from .errors import Error, UsageError, printable, quoted
-
-if TYPE_CHECKING:
-    from .arrays import Array
 
 PathLike = str | os.PathLike[str]
 
@@ -48,15 +44,8 @@ def replacing(destination: PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def read_array(path: PathLike) -> Array:
-    import numpy as np
-
+def read_bytes(path: PathLike) -> bytes:
     try:
-        # Mapped, so that a header which claims a huge array allocates nothing.
-        return np.array(np.lib.format.open_memmap(path, mode="r"))
-    except OSError as error:
-        raise Error(f"Cannot read {quoted(path)}: {error.strerror or error}.") from None
-    except (ValueError, EOFError) as error:
-        raise Error(
-            f"{quoted(path)} is not a whole .npy file of numbers ({printable(error)}).\nSave the array with numpy.save."
-        ) from None
+        return Path(path).read_bytes()
+    except (OSError, ValueError) as error:
+        raise Error(f"Cannot read {quoted(path)}: {getattr(error, 'strerror', None) or printable(error)}.") from None

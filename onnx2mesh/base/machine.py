@@ -7,15 +7,13 @@ import math
 import os
 from pathlib import Path
 
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for folder in _own_cgroups():
-        quota = _numbers(folder / "cpu.max") or _numbers(
-            folder / "cpu/cpu.cfs_quota_us", folder / "cpu/cpu.cfs_period_us"
-        )
+    for folder in _own_cgroups("cpu"):
+        quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
         if len(quota) == 2:
             cores = min(cores, math.ceil(quota[0] / quota[1]))
     return max(cores, 1)
@@ -26,17 +24,13 @@ def available_memory() -> int:
     import psutil
 
     available = psutil.virtual_memory().available
-    for folder in _own_cgroups():
-        for files, stat, cache in (
-            (("memory.max", "memory.current"), "memory.stat", "inactive_file"),
-            (
-                ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes"),
-                "memory/memory.stat",
-                "total_inactive_file",
-            ),
+    for folder in _own_cgroups("memory"):
+        for limit_file, usage_file, cache in (
+            ("memory.max", "memory.current", "inactive_file"),
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
         ):
-            if len(usage := _numbers(*(folder / name for name in files))) == 2:
-                words = _read(folder / stat).split()
+            if len(usage := _numbers(folder / limit_file, folder / usage_file)) == 2:
+                words = _read(folder / "memory.stat").split()
                 reclaimable = int(words[words.index(cache) + 1]) if cache in words else 0
                 available = min(available, usage[0] - usage[1] + reclaimable)
     process = psutil.Process()
@@ -53,15 +47,22 @@ def has_nvidia_driver() -> bool:
     return True
 
 
-def _own_cgroups() -> list[Path]:
-    own = [line[4:] for line in _read(Path("/proc/self/cgroup")).splitlines() if line.startswith("0::/")]
-    folder = Path(*own[:1])
-    return [_CGROUP / part for part in (folder, *folder.parents)]
+def _own_cgroups(controller: str) -> list[Path]:
+    """The process's group and all above it, in version 2's one tree and version 1's tree for this controller.
+    In a container the path may be the host's, and then only the top of it exists."""
+    folders = []
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            roots = {_CGROUP / controllers, _CGROUP / controller} if controllers else {_CGROUP}
+            own = Path(path.lstrip("/"))
+            folders += [root / part for root in roots for part in (own, *own.parents)]
+    return folders
 
 
 def _read(path: Path) -> str:
     try:
-        return path.read_text()
+        return path.read_text(errors="surrogateescape")
     except OSError:
         return ""
 

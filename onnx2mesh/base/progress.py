@@ -9,6 +9,24 @@ from contextlib import contextmanager
 from .settings import Progress
 
 
+class _Cancelled(BaseException):
+    """Carries an exception from the caller's `progress` past every handler of ours."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
+@contextmanager
+def cancellable() -> Iterator[None]:
+    """Around a whole job: an exception from `progress` comes out as it was raised."""
+    try:
+        yield
+        return
+    except _Cancelled as cancelled:
+        error = cancelled.error
+    raise error
+
+
 class Stages:
     def __init__(self, progress: Progress | None) -> None:
         self.seconds: dict[str, float] = {}
@@ -24,4 +42,7 @@ class Stages:
 
     def tell(self, detail: str) -> None:
         if self._progress:
-            self._progress(self._current, detail)
+            try:
+                self._progress(self._current, detail)
+            except Exception as error:
+                raise _Cancelled(error) from None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
+import operator
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
@@ -23,13 +24,14 @@ CHOICES = {
     "inside": ("negative", "positive"),
     "coordinates": ("last", "first"),
     "seeding": ("dichotomy", "sphere-tracing", "gradient"),
+    "up": ("y", "z"),
     "device": ("auto", "cpu", "cuda"),
     "method": ("exact", "adaptive", "grid"),
 }
 # Whether it is a whole number, then the least and the most.
 _RANGES = {
     "level": (False, -1e300, 1e300),
-    "channel": (True, -(2**31), 2**31),
+    "scale": (False, -1e100, 1e100),
     "weld": (False, 0, 1e300),
     "threads": (True, 1, 4096),
     "max_cells": (True, 1, math.inf),
@@ -54,6 +56,26 @@ def tolerance_in(size: float, tolerance: float | str) -> float:
     if not 0 < distance < math.inf or isinstance(tolerance, bool):
         raise UsageError(f"--tolerance takes a positive distance, or a share such as 0.05%, not {quoted(tolerance)}.")
     return distance
+
+
+def channels_in(channel: int | str | Sequence[int] | None) -> tuple[int, ...] | None:
+    """From a number, a list, or text such as "0,2". Empty stands for "all"."""
+    if channel is None or (isinstance(channel, str) and channel.strip().lower() == "all"):
+        return None if channel is None else ()
+    try:
+        if isinstance(channel, str):
+            return tuple(map(int, channel.split(",")))
+        if channels := tuple(map(operator.index, channel if isinstance(channel, Iterable) else [channel])):
+            return channels
+    except (TypeError, ValueError):
+        pass
+    raise UsageError(f"--channel takes a whole number, several as in 0,2, or all; not {quoted(channel)}.")
+
+
+def require_positive(**values: float | None) -> None:
+    for name, value in values.items():
+        if value is not None and not 0 < value < math.inf:
+            raise UsageError(f"--{name} must be a positive number.")
 
 
 def flag_of(option: str) -> str:
@@ -98,7 +120,12 @@ class Binding(Options):
     point_input: str | Sequence[str] | None = None
     coordinates: str | None = None
     output: str | None = None
-    channel: int | None = None
+    channel: int | str | Sequence[int] | None = None
+    dequantize: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        channels_in(self.channel)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +138,7 @@ class Edits(Options):
     fill_holes: bool = False
     min_component: float = 0.0
     tolerance: float | str | None = None
+    fill_cavities: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,12 +152,33 @@ class Edits(Options):
         return any(getattr(self, name) for name in Edits.names())
 
     @property
-    def only_tolerance(self) -> bool:
-        return not any(getattr(self, name) for name in Edits.names() if name != "tolerance")
+    def moves_surface(self) -> bool:
+        """Further than a tolerance allows."""
+        return bool(self.simplify or self.faces or self.smooth or self.fill_holes or self.min_component)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings(Binding, Edits):
+class Placement(Options):
+    """From model space to world space."""
+
+    scale: float | None = None
+    translate: ArrayLike | None = None
+    transform: ArrayLike | str | os.PathLike[str] | None = None
+    up: str = "y"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.transform is not None and (self.scale is not None or self.translate is not None):
+            raise UsageError("Give --transform, or --scale and --translate, not both.")
+        if self.scale == 0:
+            raise UsageError("--scale cannot be 0.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Binding, Edits, Placement):
+    colors: str | None = None
+    view_input: str | None = None
+    normals: bool = False
     level: float | None = None
     inside: str | None = None
     bounds: ArrayLike | None = None
@@ -155,7 +204,7 @@ class Settings(Binding, Edits):
             )
         if self.method == "grid" and self.tolerance is not None:
             raise UsageError("A grid cannot keep a --tolerance. Drop --method grid and --resolution, or the tolerance.")
-        if self.polygons and self.wants_edits:
+        if self.polygons and (self.tolerance is not None or self.moves_surface):
             raise UsageError(
                 "--polygons cannot be combined with --tolerance or post-processing, which work on triangles."
             )

@@ -14,12 +14,14 @@ import click
 from ..base.errors import printable
 from ..base.settings import Progress
 
+_LOG_SECONDS = 10
+
 
 @contextmanager
-def progress_line() -> Iterator[Progress | None]:
-    """One line that rewrites itself on a terminal; nothing in a pipe."""
+def progress_line(logged: bool = False) -> Iterator[Progress | None]:
+    """One line that rewrites itself on a terminal. In a pipe nothing, or with `logged` a line now and then."""
     if not sys.stderr.isatty():
-        yield None
+        yield _progress_log() if logged else None
         return
     start, width = time.perf_counter(), 0
 
@@ -33,6 +35,18 @@ def progress_line() -> Iterator[Progress | None]:
         yield show
     finally:
         click.echo("\r" + " " * width + "\r", nl=False, err=True)
+
+
+def _progress_log() -> Progress:
+    start, last_time, last_stage = time.perf_counter(), 0.0, ""
+
+    def show(stage: str, detail: str) -> None:
+        nonlocal last_time, last_stage
+        if (now := time.perf_counter() - start) > last_time + _LOG_SECONDS or stage != last_stage:
+            click.echo(f"{now:5.1f} s  {stage} {detail}".rstrip(), err=True)
+            last_time, last_stage = now, stage
+
+    return show
 
 
 def print_json(report: dict[str, Any], indent: int | None = 2) -> None:
@@ -56,7 +70,9 @@ def print_mesh_report(destination: object, report: dict[str, Any], as_json: bool
 
 
 def _summary(destination: object, report: dict[str, Any]) -> Iterator[str]:
-    kind = "exact" if report["exact"] else "approximate"
+    kind = "exact" if report.get("exact") else "approximate" if "exact" in report else "edited"
+    if "tolerance" in report:
+        kind += f" (tolerance {report['tolerance']:.3g})"
     if report.get("method") == "grid":
         kind += f" (marching cubes, {report['resolution']}^3)"
     cells = f"{report['cells']:,} cells, " if "cells" in report else ""
@@ -68,11 +84,13 @@ def _summary(destination: object, report: dict[str, Any]) -> Iterator[str]:
     measures = [f"area {report['area']:.6g}"] + [
         f"volume {report['volume']:.6g}" for _ in range(report["volume"] is not None)
     ]
-    if error := report.get("edit_error"):
+    if (error := report.get("edit_error")) and not ("method" in report and "tolerance" in report):
         measures.append(f"moved by post-processing {error['mean']:.2g} on average and {error['max']:.2g} at most")
-    else:
+    elif report.get("max_distance") is not None:
         measures.append(f"largest sampled distance from the surface {report['max_distance']:.2g}")
     yield "  " + ", ".join(measures)
+    if "solid" in report:
+        yield f"  The solid is where {report['solid']} (--inside {report['inside']})."
     stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in report["seconds"].items())
     yield f"  {sum(report['seconds'].values()):.2f} s: {stages}"
     if report.get("certified"):

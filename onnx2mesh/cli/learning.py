@@ -28,7 +28,7 @@ def _report(report: dict[str, Any], as_json: bool) -> None:
         click.echo(f"Warning: {warning}", err=True)
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.argument("shape", type=options.PATH)
 @click.argument("out", type=options.PATH)
 @options.group(_TRAINING, options.FIELD, options.JSON)
@@ -39,12 +39,12 @@ def fit(shape: Path, out: Path, as_json: bool, **flags: Any) -> None:
     """
     from ..learn import fit
 
-    with progress_line() as progress:
+    with progress_line(logged=True) as progress:
         report = fit(shape, out, progress=progress, **options.given(flags))
     _report(report, as_json)
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.argument("folder", type=options.PATH)
 @click.argument("out", type=options.PATH)
 @click.option(
@@ -59,7 +59,7 @@ def train(folder: Path, out: Path, as_json: bool, **flags: Any) -> None:
     """
     from ..learn import train
 
-    with progress_line() as progress:
+    with progress_line(logged=True) as progress:
         report = train(folder, out, progress=progress, **options.given(flags))
     _report(report, as_json)
 

@@ -15,6 +15,7 @@ from . import learning, meshing, toolkit
 
 class _MeshByDefault(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[meshing.ARGUMENTS] = list(args)
         is_other = args and args[0] not in (*self.commands, "--help", "-h", "--version")
         # A lone word that is no file is more likely a mistyped command, for which click has a hint.
         if is_other and (not args[0].isalpha() or os.path.exists(args[0])):
@@ -55,7 +56,7 @@ def _fail(message: str, status: int) -> None:
 @click.group(cls=_MeshByDefault, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(VERSION, prog_name="onnx2mesh")
 def main() -> None:
-    """Turn a neural implicit surface, stored as ONNX, into its exact polygon mesh."""
+    """Turn a neural implicit surface, stored as ONNX, into its exact polygon mesh, or one within a tolerance."""
 
 
 for _command in (*meshing.COMMANDS, *toolkit.COMMANDS, *learning.COMMANDS):

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import shlex
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..base.errors import UsageError, printable, quoted
+from ..base.errors import ModelError, UsageError, printable, quoted
 from ..base.files import check_destination
+from ..base.progress import Stages
 from ..base.settings import flag_of
 from . import options
 from .display import print_json, print_mesh_report, print_table, progress_line
@@ -20,40 +20,69 @@ if TYPE_CHECKING:
     from ..mesh import Mesh
 
 
-def check_outputs(out: Path, preview: Path | None, polygons: bool) -> None:
-    from ..mesh.formats import check_mesh_destination
+ARGUMENTS = "onnx2mesh.arguments"  # the key under which the context keeps the words as they were typed
+# With the number of values that each takes.
+_ONLY_EXACT = {"--certify": 0, "--polygons": 0, "--weld": 1, "--method": 1}
 
-    check_mesh_destination(out, polygons)
+
+def check_outputs(out: Path, preview: Path | None, flags: dict[str, Any]) -> None:
+    from ..formats import check_mesh_destination
+
+    check_mesh_destination(out, **flags)
     if preview:
         check_destination(preview, [".png"])
 
 
 def deliver(result: Mesh, out: Path, preview: Path | None, as_json: bool) -> None:
-    start = time.perf_counter()
-    result.save(out)
+    stages = Stages(None)
+    with stages("writing"):
+        result.save(out)
     if preview:
-        result.preview(preview)
-    result.report["seconds"]["writing"] = time.perf_counter() - start
+        with stages("previewing"):
+            result.preview(preview)
+    result.report["seconds"] |= stages.seconds
     print_mesh_report(out, result.report, as_json)
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.argument("model", type=options.PATH)
 @click.argument("out", type=options.PATH)
-@options.group(options.FIELD, options.POLYGONS, options.MARCHING, options.EDITS, options.PREVIEW, options.JSON)
+@options.group(
+    options.FIELD, options.MARCHING, options.EDITS, options.PLACEMENT, options.LOOKS, options.PREVIEW, options.JSON
+)
 def mesh(model: Path, out: Path, preview: Path | None, as_json: bool, **flags: Any) -> None:
     """Mesh a model. The word `mesh` may be left out."""
-    check_outputs(out, preview, flags["polygons"])
+    check_outputs(out, preview, flags)
     if out.exists() and model.exists() and os.path.samefile(model, out):
         raise UsageError(f"{quoted(out)} is the model itself.")
+    from ..frontend import NotPiecewiseLinear
     from ..meshing.pipeline import extract
 
-    with progress_line() as progress:
-        result = extract(model, progress=progress, **options.given(flags))
+    try:
+        with progress_line() as progress:
+            result = extract(model, progress=progress, **options.given(flags))
+    except NotPiecewiseLinear as refusal:
+        command = _amended(click.get_current_context().meta[ARGUMENTS], refusal.remedy)
+        raise ModelError(f"{refusal.causes}\n{refusal.offer}:\n{printable(command, 8000)}") from None
     deliver(result, out, preview, as_json)
 
 
-@click.command()
+def _amended(words: list[str], remedy: list[str]) -> str:
+    """The user's own command with the remedy added, less any flag that cannot go with it."""
+    end = words.index("--") if "--" in words else len(words)
+    unwanted = _ONLY_EXACT | {"--tolerance": 1} if "--tolerance" in remedy else {}
+    kept, rest = [], iter(words[:end])
+    for word in rest:
+        name, equals, value = word.partition("=")
+        if name not in unwanted:
+            kept.append(word)
+            continue
+        value = next(rest, "") if unwanted[name] and not equals else value
+        remedy = [name, value] if name == "--tolerance" else remedy
+    return shlex.join(["onnx2mesh", *kept, *remedy, *words[end:]])
+
+
+@click.command(cls=options.GroupedCommand)
 @click.argument("model", type=options.PATH)
 @options.group(options.FIELD, options.JSON)
 def inspect(model: Path, as_json: bool, **flags: Any) -> None:
@@ -62,19 +91,16 @@ def inspect(model: Path, as_json: bool, **flags: Any) -> None:
 
     flags = options.given(flags)
     report = inspect(model, **flags)
-    report["command"] = _command(model, flags, report) if report["meshable"] or report["obstacles"] else None
+    report["command"] = _command(model, flags, report) if report["meshable"] or "needs" in report else None
     if as_json:
         return print_json(report)
     rows: dict[str, Any] = {name: "\n".join(map(_port, report[name])) for name in ("inputs", "outputs")}
     if report["meshable"]:
-        low, high = report["range"]
         size = f"about {report['estimated_cells']:,} cells and {report['estimated_bytes'] / 1e9:.1f} GB"
         rows |= {
             "layers": report["ir"],
             "structures": "\n".join(report["structures"]) or "none",
             "units": f"{report['units']:,}",
-            "range": f"{low:.6g} to {high:.6g}, sampled in the box {' '.join(f'{v:g}' for v in report['bounds'])}",
-            "solid": f"output {'<=' if report['inside'] == 'negative' else '>='} {report['level']:g}",
             "estimate": size
             if report["estimated_cells"]
             else "a coarse grid meets no surface: check --level and --bounds",
@@ -82,6 +108,9 @@ def inspect(model: Path, as_json: bool, **flags: Any) -> None:
     elif report["obstacles"]:
         lines = [f"node {quoted(o['node'])} ({printable(o['operator'])}) {o['reason']}" for o in report["obstacles"]]
         rows["not exact"] = "\n".join(lines)
+    if "range" in report:
+        (low, high), box = report["range"], " ".join(f"{value:g}" for value in report["bounds"])
+        rows |= {"range": f"{low:.6g} to {high:.6g}, sampled in the box {box}", "solid": report["solid"]}
     else:
         rows["problem"] = report["problem"]
     print_table(rows | ({"command": printable(report["command"], 4000)} if report["command"] else {}))
@@ -100,9 +129,11 @@ def _command(model: Path, flags: dict[str, Any], report: dict[str, Any]) -> str:
     for name, value in flags.items():
         if name == "input":
             words += [word for key, path in value.items() for word in ("--input", f"{key}={path}")]
+        elif value is True:
+            words.append(flag_of(name))
         else:
             words += [flag_of(name), *map(str, value if isinstance(value, tuple) else [value])]
-    return shlex.join(words + ([] if report["meshable"] else ["--method", "grid"]))
+    return shlex.join(words + report.get("needs", []))
 
 
 @click.command()

@@ -32,7 +32,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 def named_file(text: str) -> tuple[str, Path]:
     name, equals, path = text.partition("=")
     if not (name and equals and path):
-        raise click.BadParameter(f"expected NAME=FILE.npy, not {quoted(text)}.")
+        raise click.BadParameter(f"expected NAME=FILE, not {quoted(text)}.")
     return name, Path(path).expanduser()
 
 
@@ -43,62 +43,100 @@ def _inputs(_context: click.Context, _parameter: click.Parameter, texts: tuple[s
     return inputs or None
 
 
-def _choice(name: str, text: str) -> Decorator:
-    return click.option(f"--{name}", type=click.Choice(CHOICES[name]), help=text)
+class _Flag(click.Option):
+    """One that is listed under a heading of its own in the help."""
 
+    def __init__(self, *names: Any, heading: str, **about: Any) -> None:
+        super().__init__(*names, **about)
+        self.heading = heading
+
+
+class GroupedCommand(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                groups.setdefault(getattr(parameter, "heading", "Options"), []).append(record)
+        for heading, records in groups.items():
+            with formatter.section(heading):
+                formatter.write_dl(records, col_max=28)
+
+
+def _flags_under(heading: str) -> Callable[..., Decorator]:
+    def flag(name: str, metavar: str, text: str, **about: Any) -> Decorator:
+        """With no metavar, it is a switch, unless it has choices."""
+        if name in CHOICES:
+            about["type"] = click.Choice(CHOICES[name])
+        elif not metavar:
+            about["is_flag"] = True
+        return click.option(f"--{name}", cls=_Flag, heading=heading, metavar=metavar or None, help=text, **about)
+
+    return flag
+
+
+_surface, _model, _method, _edit, _look, _place = map(
+    _flags_under,
+    (
+        "Which surface",
+        "The model's inputs and outputs",
+        "Meshing",
+        "Fewer or cleaner faces",
+        "Output",
+        "Units and axes",
+    ),
+)
 
 FIELD = group(
-    click.option(
-        "--level", type=float, metavar="L", help="The output's value on the surface. [default: 0; 0.5 after a Sigmoid]"
-    ),
-    _choice("inside", "The solid is output <= L, or >= L. [default: the side with less of the box's walls]"),
-    click.option(
-        "--bounds",
-        type=float,
-        nargs=6,
-        metavar="X0 Y0 Z0 X1 Y1 Z1",
-        help="The box. [default: the model's own, or -1 to 1]",
-    ),
-    click.option(
-        "--input", multiple=True, callback=_inputs, metavar="NAME=FILE.npy", help="Fix another input; repeatable."
-    ),
-    click.option("--point-input", metavar="NAME", help="The input that takes the point, or three as X,Y,Z."),
-    _choice("coordinates", "Where they are in a packed input. [default: last]"),
-    click.option("--output", metavar="NAME", help="The output that is the field."),
-    click.option("--channel", type=int, metavar="K", help="Its channel."),
+    _surface("level", "L", "The output on the surface. [0; 0.5 after a Sigmoid]", type=float),
+    _surface("inside", "negative|positive", "The solid side. [the one with less of the walls]"),
+    _surface("bounds", "X0 Y0 Z0 X1 Y1 Z1", "The box. [the model's own, or -1 to 1]", type=float, nargs=6),
+    _model("input", "NAME=FILE", "Fix another input, such as a code; repeatable.", multiple=True, callback=_inputs),
+    _model("point-input", "NAME", "The input that takes the point, or three as X,Y,Z."),
+    _model("coordinates", "first|last", "Where they are in a packed input. [last]"),
+    _model("output", "NAME", "The output that is the field."),
+    _model("channel", "K|I,J,...|all", "Its channel, or the union of several."),
+    _model("view-input", "NAME", "The input that takes a viewing direction."),
+    _model("dequantize", "", "Do not round the values of a quantised model."),
 )
 
-THREADS = click.option("--threads", type=int, metavar="N", help="[default: the cores that the process may use]")
-
+THREADS = _method("threads", "N", "[the cores that the process may use]", type=int)
+TOLERANCE = _method("tolerance", "D|P%", "Any network, within this distance, in few triangles.")
 MARCHING = group(
-    click.option("--cap", is_flag=True, help="Close the mesh where the box cuts the solid."),
-    click.option("--certify", is_flag=True, help="Find every component, with proof."),
-    click.option(
-        "--weld", type=float, metavar="D", help="Collapse edges shorter than D. [default: enough for float32]"
-    ),
-    _choice("seeding", "[default: dichotomy]"),
-    _choice("method", "[default: exact; with --tolerance, the faster of exact and adaptive]"),
-    click.option("--resolution", type=int, metavar="N", help="Grid points along each axis. [default: 256]"),
-    _choice("device", "[default: auto]"),
+    TOLERANCE,
+    _method("cap", "", "Close the mesh where the box cuts the solid."),
+    _method("certify", "", "Find every component, with proof."),
+    _method("method", "NAME", "exact, adaptive or grid. [exact; the faster with --tolerance]"),
+    _method("resolution", "N", "The grid's points along each axis. [256]", type=int),
+    _method("weld", "D", "Collapse edges shorter than D. [enough for float32]", type=float),
+    _method("seeding", "NAME", "dichotomy, sphere-tracing or gradient. [dichotomy]"),
+    _method("device", "auto|cpu|cuda", "[auto]"),
     THREADS,
-    click.option("--max-cells", type=int, metavar="N", help="Stop beyond this many cells. [default: from free memory]"),
-)
-
-TOLERANCE = click.option(
-    "--tolerance", metavar="D|P%", help="Stay within this distance, in few triangles. Takes any network."
+    _method("max-cells", "N", "Stop beyond this many cells. [from free memory]", type=int),
 )
 
 EDITS = group(
-    TOLERANCE,
-    click.option("--simplify", type=float, metavar="RATIO", help="Decimate to this fraction of the faces."),
-    click.option("--faces", type=int, metavar="N", help="Decimate to this many faces."),
-    click.option("--smooth", type=int, is_flag=False, flag_value=10, metavar="[STEPS]", help="Smooth. [steps: 10]"),
-    click.option("--fill-holes", is_flag=True, help="Close every hole and rim."),
-    click.option(
-        "--min-component", type=float, metavar="FRACTION", help="Drop components below this part of the largest's area."
-    ),
+    _edit("simplify", "RATIO", "Decimate to this fraction of the faces.", type=float),
+    _edit("faces", "N", "Decimate to this many faces.", type=int),
+    _edit("smooth", "[STEPS]", "Smooth. [10 steps]", type=int, is_flag=False, flag_value=10),
+    _edit("fill-holes", "", "Close every hole and rim."),
+    _edit("fill-cavities", "", "Drop the voids, and what floats in them."),
+    _edit("min-component", "FRACTION", "Drop components below this part of the largest's area.", type=float),
+)
+EDIT_TOLERANCE = _edit("tolerance", "D|P%", "Decimate as far as stays within this distance.")
+
+PLACEMENT = group(
+    _place("scale", "S", "From model space to world space: scale,", type=float),
+    _place("translate", "X Y Z", "then translate;", type=float, nargs=3),
+    _place("transform", "FILE", "or apply a 4 x 4 matrix.", type=PATH),
+    _place("up", "y|z", "The model's up axis, for a GLB or a preview. [y]"),
 )
 
-POLYGONS = click.option("--polygons", is_flag=True, help="Write one face for each cell, not triangles.")
-PREVIEW = click.option("--preview", type=PATH, metavar="OUT.png", help="Also write a shaded picture.")
-JSON = click.option("--json", "as_json", is_flag=True, help="Print the report as JSON on standard output.")
+LOOKS = group(
+    _look("colors", "NAME[:I,J,K]", "Vertex colours, from three channels of an output."),
+    _look("normals", "", "Vertex normals."),
+    _look("polygons", "", "One face for each cell, not triangles."),
+)
+PREVIEW = _look("preview", "OUT.png", "Also write a shaded picture.", type=PATH)
+JSON = click.option(
+    "--json", "as_json", cls=_Flag, heading="Output", is_flag=True, help="Print the report as JSON on standard output."
+)

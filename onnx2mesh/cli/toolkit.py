@@ -10,24 +10,26 @@ from typing import Any
 import click
 
 from ..base.errors import Error, quoted
-from ..base.settings import Edits, Settings
+from ..base.settings import Settings
 from . import options
-from .display import print_json, print_table
+from .display import print_json, print_table, progress_line
 from .meshing import check_outputs, deliver
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.argument("source", metavar="IN", type=options.PATH)
 @click.argument("out", type=options.PATH)
-@options.group(options.EDITS, options.PREVIEW, options.JSON)
+@options.group(options.EDIT_TOLERANCE, options.EDITS, options.THREADS, options.PREVIEW, options.JSON)
 def simplify(source: Path, out: Path, preview: Path | None, as_json: bool, **flags: Any) -> None:
     """Decimate, smooth or clean an existing mesh."""
     from ..mesh import read_mesh
 
     flags = options.given(flags)
-    Edits(**flags)
-    check_outputs(out, preview, polygons=False)
-    deliver(read_mesh(source).simplify(flags.pop("simplify", None), **flags), out, preview, as_json)
+    Settings(**flags)
+    check_outputs(out, preview, {})
+    with progress_line() as progress:
+        result = read_mesh(source).simplify(flags.pop("simplify", None), progress=progress, **flags)
+    deliver(result, out, preview, as_json)
 
 
 def _verdict(report: dict[str, Any], as_json: bool) -> None:
@@ -40,20 +42,20 @@ def _verdict(report: dict[str, Any], as_json: bool) -> None:
     sys.exit(0 if report["ok"] else 1)
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.argument("model", type=options.PATH)
 @click.argument("mesh", type=options.PATH)
 @click.option("--tolerance", type=float, metavar="D", help="The largest distance allowed. [default: 1e-5 of the box]")
 @click.option("--samples", type=int, metavar="N", help="Points in each direction. [default: 5000]")
-@options.group(options.FIELD, options.JSON)
+@options.group(options.FIELD, options.PLACEMENT, options.JSON)
 def check(model: Path, mesh: Path, as_json: bool, **flags: Any) -> None:
     """Tell whether a mesh is still a model's surface."""
-    from ..tools.comparison import check
+    from ..tools.checking import check
 
     _verdict(check(model, mesh, **options.given(flags)), as_json)
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.argument("a", type=options.PATH)
 @click.argument("b", type=options.PATH)
 @click.option("--threshold", type=float, metavar="D", help="The F-score's distance. [default: 0.005]")
@@ -74,14 +76,14 @@ def compare(a: Path, b: Path, as_json: bool, **flags: Any) -> None:
     _verdict(metrics | {"ok": not failures, "failures": failures}, as_json)
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.argument("models", nargs=-1, required=True, type=options.PATH)
 @click.argument("folder", type=options.PATH)
-@click.option("--codes", metavar="NAME=FILE.npy", help="Mesh once for each row of the array, given as that input.")
+@click.option("--codes", metavar="NAME=FILE", help="Mesh once for each row of the array, given as that input.")
 @click.option("--format", "extension", default="obj", show_default=True, help="The outputs' extension.")
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Local processes. [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster, not local processes.")
-@options.group(options.FIELD, options.POLYGONS, options.MARCHING, options.EDITS)
+@options.group(options.FIELD, options.MARCHING, options.EDITS, options.PLACEMENT, options.LOOKS)
 def batch(
     models: tuple[Path, ...],
     folder: Path,
@@ -99,7 +101,7 @@ def batch(
     from ..tools.batch import plan, run
 
     flags = options.given(flags)
-    settings = Settings(**flags)
+    Settings(**flags)
     if folder.suffix.lower() == ".onnx":
         raise click.UsageError("The last argument is the folder for the meshes, not a model.")
     tasks = plan(
@@ -109,7 +111,7 @@ def batch(
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise Error(f"Cannot make the folder {quoted(folder)}: {error.strerror}.") from None
-    check_outputs(tasks[0].output, None, settings.polygons)
+    check_outputs(tasks[0].output, None, flags)
     counts: Counter[str] = Counter()
     for record in run(tasks, workers or usable_cores(), scheduler):
         print_json(record, indent=None)
@@ -118,7 +120,7 @@ def batch(
     sys.exit(1 if counts["failed"] else 0)
 
 
-@click.command()
+@click.command(cls=options.GroupedCommand)
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
 @click.option("--max-upload", type=click.IntRange(1, 2000), default=64, show_default=True, metavar="MB")

@@ -1,4 +1,4 @@
-"""Point clouds as people save them."""
+"""Point clouds and tables of numbers, as people save them."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import Error, printable, quoted
-from ..base.files import read_array
-from ..mesh.formats import decoded
+from ..base.files import read_bytes
+from .binary_arrays import read_npy
+from .text import decoded
 
-TEXT_EXTENSIONS = (".xyz", ".xyzn", ".pts", ".txt", ".csv", ".tsv", ".asc")
-EXTENSIONS = (".npy", *TEXT_EXTENSIONS)
+POINT_EXTENSIONS, TABLE_EXTENSIONS = (".xyz", ".xyzn", ".pts", ".asc"), (".txt", ".csv", ".tsv")
+EXTENSIONS = (".npy", *POINT_EXTENSIONS, *TABLE_EXTENSIONS)
 
 _NORMAL_NAMES = (("nx", "ny", "nz"), ("normalx", "normaly", "normalz"))
 _COORDINATE_NAMES = {*"xyz", *_NORMAL_NAMES[0], *_NORMAL_NAMES[1]}
@@ -25,7 +26,7 @@ def read_cloud(path: Path) -> tuple[Array, Array | None]:
     """Points, and normals if some three further columns hold unit vectors or are named as normals."""
     names: list[str] = []
     if path.suffix.lower() == ".npy":
-        table = read_array(path)
+        table = read_npy(path)
         table = table[0] if table.ndim == 3 and len(table) == 1 else table
         if table.ndim != 2 or table.dtype.kind not in "fiu":
             raise Error(f"{quoted(path)} must hold numbers, one point in each row, but has shape {list(table.shape)}.")
@@ -47,6 +48,38 @@ def read_cloud(path: Path) -> tuple[Array, Array | None]:
     return points, None
 
 
+def read_numbers(path: Path) -> Array:
+    """A table of any width, after any header. If that names x, y and z, those columns alone."""
+    rows: list[list[float]] = []
+    header: list[str] = []
+    # Brackets are what is left of a printed list or array.
+    for number, line in enumerate(re.sub(r"[][]", " ", decoded(read_bytes(path))).splitlines(), 1):
+        fields = _fields(line)
+        values = [value for field in fields if (value := _number(field)) is not None]
+        is_comment = bool(_COMMENT.match(line)) or not any(fields)
+        if not rows and (is_comment or len(values) < len(fields)):
+            header = fields or header
+            if set("xyz") <= set(_column_names(header)):
+                return read_cloud(path)[0]
+            if is_comment or not values:
+                continue
+        if is_comment:
+            continue
+        if len(values) < len(fields) or not np.isfinite(values).all():
+            raise Error(
+                f"Line {number} of {quoted(path)} is not a row of numbers: {printable(line.strip(), 80)}\n"
+                "Fix or remove that line."
+            )
+        rows.append(values)
+    if not rows:
+        raise Error(f"{quoted(path)} holds no numbers.")
+    # One long row may be wrapped over several lines, the last of them shorter.
+    is_wrapped = len({len(row) for row in rows[:-1]}) == 1 and len(rows[-1]) < len(rows[0])
+    if not is_wrapped and len({len(row) for row in rows}) > 1:
+        raise Error(f"The rows of {quoted(path)} differ in length.\nIf it has decimal commas, make them points.")
+    return np.concatenate(rows) if is_wrapped else np.array(rows)
+
+
 def unit_normals(normals: Array) -> Array | None:
     """Those that are missing become zero; None if most are."""
     lengths = np.linalg.norm(np.nan_to_num(normals), axis=1, keepdims=True)
@@ -55,10 +88,7 @@ def unit_normals(normals: Array) -> Array | None:
 
 def _read_table(path: Path) -> tuple[list[str], Array]:
     """Column names, if there is a header, and the numbers. Titles and a count may come before them."""
-    try:
-        lines = decoded(path.read_bytes()).replace("\u2212", "-").replace("\x1a", "").splitlines()
-    except OSError as error:
-        raise Error(f"Cannot read {quoted(path)}: {error.strerror}.") from None
+    lines = decoded(read_bytes(path)).replace("\x1a", "").splitlines()
     header: list[str] = []
     rows: list[list[float]] = []
     for number, line in enumerate(lines, 1):

@@ -21,6 +21,12 @@ class Polygons:
     def of_triangles(cls, faces: Array) -> Polygons:
         return cls(np.arange(0, faces.size + 1, 3, dtype=np.int32), faces.reshape(-1))
 
+    def reversed(self) -> Polygons:
+        """Each still starts at its first corner."""
+        sizes = np.diff(self.starts)
+        first, size = np.repeat(self.starts[:-1], sizes), np.repeat(sizes, sizes)
+        return Polygons(self.starts, self.corners[first + (first - np.arange(len(first))) % size])
+
     def __len__(self) -> int:
         return len(self.starts) - 1
 

@@ -14,11 +14,14 @@ import onnx
 from ..base.arrays import Array
 from ..base.box import Box
 from ..base.errors import ModelError, quoted
-from ..base.settings import Binding
+from ..base.settings import Binding, Settings
 from ..field.ir import Field
+from ..field.side import Side, choose_side
+from .algebra import Algebra
+from .dequantize import dequantized
 from .forms import Forms
-from .interface import Interface, interfaces
-from .node import Obstacle
+from .interface import AmbiguousAxes, Interface, interfaces
+from .node import Node, Obstacle
 from .reading import Model
 from .session import Session
 from .tensor import BLOCKED, OTHER, Opaque, Tensor
@@ -30,9 +33,30 @@ _CHECKED_POINTS = 48
 
 
 class Binder:
-    def __init__(self, model: Model, binding: Binding) -> None:
-        self.model = model
-        self._readings = interfaces(model, binding)
+    def __init__(self, model: Model, binding: Binding, settings: Settings, box: Callable[[], Box]) -> None:
+        """`binding` is that of `settings`, laid over a network's defaults."""
+        self.model = dequantized(model) if binding.dequantize else model
+        self._readings = interfaces(self.model, binding, settings.view_input)
+        self._settings, self._box = settings, box
+
+    @property
+    def level(self) -> float:
+        """For models that are only run."""
+        return 0.5 * self.ends_in_sigmoid if self._settings.level is None else float(self._settings.level)
+
+    def side(self, above_level: Callable[[Array], Array]) -> Side:
+        side = choose_side(above_level, self._box(), self._inside)
+        return replace(side, is_guessed=self._settings.inside is None)
+
+    @cached_property
+    def _inside(self) -> str | None:
+        """The union of several solids depends on the side, so there the side is chosen first, by most channels."""
+        channels = self._readings[0].channels
+        if self._settings.inside or channels is None or len(channels) == 1:
+            return self._settings.inside
+        return choose_side(
+            lambda points: np.median(self._session.channels(points), axis=1) - self.level, self._box(), None
+        ).inside
 
     def _first_that_works(self, attempt: Callable[[Interface], T]) -> T:
         """Settles on a reading. If none works, the error is the likeliest one's."""
@@ -57,7 +81,7 @@ class Binder:
 
     def __call__(self, points: Array) -> Array:
         """The model's own output at [n, 3] points."""
-        return self._session(points)
+        return replace(self._session, inside=self._inside or "negative")(points)
 
     @cached_property
     def ends_in_sigmoid(self) -> bool:
@@ -76,7 +100,12 @@ class Binder:
         return last == {"Sigmoid"}
 
     def _lower(self, reading: Interface) -> Field:
-        count = 2  # a second point shows whether points are mixed
+        try:
+            return self._lower_for(reading, 2)  # a second point shows whether points are mixed
+        except AmbiguousAxes:
+            return self._lower_for(reading, 3)
+
+    def _lower_for(self, reading: Interface, count: int) -> Field:
         packed = np.empty(0) if reading.packed is None else reading.packed
         forms = Forms.stacked([Forms.of_nodes(0, 3), Forms.constant(packed)])
         rows = np.full((math.prod(reading.batch_shape(count)), 3), OTHER, np.int32)
@@ -86,7 +115,10 @@ class Binder:
         for port, array in reading.arranged(rows, count).items():
             values[port.name] = Tensor(array, replace(forms)) if port in reading.points else array
 
-        walker = Walker(self.model.opsets)
+        walker = Walker(self.model.opsets, reading.points[0].dtype)
+        walker.stored.note_weights(self.model.proto.graph, self.model.weights)
+        for port in reading.bound:
+            walker.stored.note_type(values[port.name], port.dtype)
         walker.walk(reading.nodes, values)
         output = values.get(reading.output)
         if isinstance(output, Opaque):
@@ -94,11 +126,16 @@ class Binder:
         if not isinstance(output, Tensor):
             raise ModelError(f"The output {quoted(reading.output)} is not a tensor that depends on the point.")
         output = output.without_step()
-        row = reading.by_point(output.index, count)[0]
-        if row == BLOCKED:
-            raise NotPiecewiseLinear(output.obstacles)
-        if row == OTHER:
+        output = replace(output, index=reading.by_point(output.index, count)[0])
+        if (output.index == OTHER).any() and BLOCKED not in output.index:
             raise NotPiecewiseLinear([Obstacle(0, reading.output, "output", "depends on other points of the batch")])
+        if output.index.size > 1:
+            union = Node(onnx.helper.make_node("Min", [], [reading.output]), [], self.model.opsets, 0)
+            output = Algebra(walker.builder, union).extreme_of_last_axis(
+                output, -1 if self._inside == "negative" else 1
+            )
+        if (row := output.index.item()) == BLOCKED:
+            raise NotPiecewiseLinear(output.obstacles)
         walker.builder.layer("output", output.forms[np.array([row])], 1.0)
         field = Field(walker.builder.layers, output.head(row)).pruned()
         if not all(np.isfinite(part).all() for layer in field.layers for part in (layer.weights, layer.bias)):
@@ -111,9 +148,12 @@ class Binder:
     def _session(self) -> Session:
         return self._first_that_works(lambda reading: Session.plain(self.model, reading))
 
-    def fast_session(self, try_gpu: bool) -> Session:
+    def channels_session(self, try_gpu: bool) -> Session:
         """For many points. Its values may differ from the plain model's by rounding."""
         return self._first_that_works(lambda reading: Session.fast(self.model, reading, try_gpu))
+
+    def fast_session(self, try_gpu: bool) -> Session:
+        return replace(self.channels_session(try_gpu), inside=self._inside or "negative")
 
     def _check(self, field: Field, box: Box) -> None:
         dtype = self._readings[0].points[0].dtype

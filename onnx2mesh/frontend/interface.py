@@ -13,8 +13,8 @@ import onnx
 
 from ..base.arrays import Array
 from ..base.errors import ModelError, UsageError, listed, printable, quoted
-from ..base.files import read_array
-from ..base.settings import Binding
+from ..base.settings import Binding, channels_in
+from ..formats import read_array
 from . import limits
 from .reading import Model, all_nodes, widened
 
@@ -40,6 +40,10 @@ class Port:
         return f"{quoted(self.name)} {shape}"
 
 
+class AmbiguousAxes(Exception):
+    """The output has as many channels as it was given points, so another count must be tried."""
+
+
 @dataclass(frozen=True, eq=False)
 class Interface:
     """One reading of a model as a function of a point."""
@@ -52,7 +56,8 @@ class Interface:
     coordinates_first: bool
     bound: dict[Port, Array]
     output: str
-    channel: int | None
+    channels: tuple[int, ...] | None  # empty for all of them
+    view: Port | None  # the input that takes a viewing direction
     batched: bool = True  # whether a dynamic dimension may really be more than 1
 
     @property
@@ -87,7 +92,7 @@ class Interface:
         return np.hstack(columns[::-1] if self.coordinates_first else columns)
 
     def by_point(self, output: Array, count: int) -> Array:
-        """The chosen channel of an output, with one element for each point."""
+        """The chosen channels of an output, as [points, channels]."""
         points = math.prod(self.batch_shape(count))
         channels, rest = divmod(output.size, points)
         if rest or not channels:
@@ -96,34 +101,39 @@ class Interface:
                 "which is not one value, or one set of channels, for each point.\nChoose another with --output."
             )
         axes = [axis for axis, size in enumerate(output.shape) if size == channels]
+        if len(axes) > 1 and channels == count > 1 and self.batch_axis is not None:
+            raise AmbiguousAxes
         if axes:
             output = np.moveaxis(
                 output, self.axis if self.axis in axes and output.ndim == len(self.shape) else axes[-1], -1
             )
-        if self.channel is None and channels > 1 or not -channels <= (self.channel or 0) < channels:  # noqa: RUF021
+        chosen = list(self.channels or range(channels))
+        if (self.channels is None and channels > 1) or not -channels <= min(chosen) <= max(chosen) < channels:
             choices = ", ".join(map(str, range(channels))) if channels <= 8 else f"0 to {channels - 1}"
             raise UsageError(
                 f"The output {quoted(self.output)} has {channels} channel{'s' * (channels > 1)}: {choices}.\n"
-                "Choose the field's with --channel K."
+                "Choose the field's with --channel K, or take their union with --channel all."
             )
-        return output.reshape(points, channels)[:, self.channel or 0]
+        return output.reshape(points, channels)[:, chosen]
 
 
 def free_inputs(model: Model) -> list[Port]:
     return [Port.of(info) for info in model.proto.graph.input if info.name not in model.weights]
 
 
-def interfaces(model: Model, binding: Binding) -> list[Interface]:
+def interfaces(model: Model, binding: Binding, view_input: str | None) -> list[Interface]:
     """The readings that the binding leaves open, likeliest first."""
     output = _chosen_output(model, binding.output)
     nodes, names = _needed_by(model.proto.graph, output)
     declared = {info.name: Port.of(info) for info in model.proto.graph.input}
     given = {name: _as_array(name, value) for name, value in (binding.input or {}).items()}
+    if view_input and view_input in declared:
+        given.setdefault(view_input, np.array([0.0, 0.0, 1.0]))
     chosen = binding.point_input
     chosen = (
         list(chosen or []) if not isinstance(chosen, str) else [chosen] if chosen in declared else chosen.split(",")
     )
-    for name in [*given, *chosen]:
+    for name in [*given, *chosen, *filter(None, [view_input])]:
         if name not in declared:
             raise UsageError(
                 f"The model has no input {quoted(name)}. It has {listed(p.name for p in free_inputs(model))}."
@@ -147,7 +157,12 @@ def interfaces(model: Model, binding: Binding) -> list[Interface]:
     axes: Sequence[int | None] = [None] if len(points) == 3 else _coordinate_axes(points[0], shape, packed)
     limits.check(f"The input {points[0]}", math.prod(n for n in shape if isinstance(n, int)), "elements", 2**24)
     first = binding.coordinates == "first"
-    readings = [Interface(nodes, points, shape, axis, packed, first, bound, output, binding.channel) for axis in axes]
+    channels, view = channels_in(binding.channel), next((port for port in bound if port.name == view_input), None)
+    if view_input in [port.name for port in points]:
+        raise UsageError(
+            f"--view-input names the point input, {points[0]}. The direction must have an input of its own."
+        )
+    readings = [Interface(nodes, points, shape, axis, packed, first, bound, output, channels, view) for axis in axes]
     # Some exports declare a dynamic batch and yet have a size of 1 baked in.
     return readings + [replace(reading, batched=False) for reading in readings if reading.batch_axis is not None]
 
@@ -234,16 +249,22 @@ def _fitted(port: Port, array: Array) -> Array:
     array = widened(array.astype(np.float64) if "float" in port.dtype.name else array.astype(port.dtype))
     if port.shape is None:
         return array
+    if array.ndim == 2 and port.shape[-2:-1] == (3,) and array.shape[1] == 3 and port.shape[-1] != 3:
+        array = array.T  # a cloud from a file has a point in each row, and PointNet wants one in each column
     sizes = [size for size in array.shape if size != 1]
     rank = len(port.shape)
     guesses = [array.shape, (1,) * (rank - array.ndim) + array.shape, (1,) * (rank - len(sizes)) + tuple(sizes)]
     if len(sizes) == 1:
         guesses.append(tuple(size if isinstance(size, int) else 1 for size in port.shape))
+        guesses.append(tuple(size if size == array.size else 1 for size in port.shape))
     for guess in guesses:
         if len(guess) == rank and math.prod(guess) == array.size:
             wanted = [have if isinstance(size, str) else size for size, have in zip(port.shape, guess)]
             # One code serves a fixed batch of points.
-            if list(guess) == wanted or (rank > 1 and guess[0] == 1 and list(guess[1:]) == wanted[1:]):
+            shared = range(1, rank)
+            if list(guess) == wanted or any(
+                math.prod(guess[:n]) == 1 and list(guess[n:]) == wanted[n:] for n in shared
+            ):
                 return np.broadcast_to(array.reshape(guess), wanted)
     raise UsageError(
         f"The value for the input {port} has shape {list(array.shape)}.\nGive an array of the input's shape."

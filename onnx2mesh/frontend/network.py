@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..base.arrays import Array
 from ..base.box import Box
 from ..base.errors import ModelError, UsageError, quoted
-from ..base.settings import Binding
+from ..base.settings import Binding, Settings
 from ..field.ir import Field
 from .binder import Binder
 from .reading import Model, ModelSource, read_model
@@ -42,17 +42,17 @@ class Network:
         points = np.asarray(points, float)
         if points.shape[-1:] != (3,):
             raise UsageError(f"Points must have shape [..., 3], not {list(points.shape)}.")
-        return self._field(Binding(**binding))(points.reshape(-1, 3)).reshape(points.shape[:-1])
+        return self._field(Settings(**binding))(points.reshape(-1, 3)).reshape(points.shape[:-1])
 
     def __str__(self) -> str:
         """The layer IR, or what keeps the model from having one."""
         try:
-            return str(self._field(Binding()))
+            return str(self._field(Settings()))
         except (ModelError, UsageError) as error:
             return str(error)
 
-    def _field(self, binding: Binding) -> Field:
-        return binder_of(self, binding).field(box_of(self))
+    def _field(self, settings: Settings) -> Field:
+        return binder_of(self, settings).field(box_of(self))
 
     def _merged(self, binding: Binding) -> Binding:
         given = {name: value for name, value in binding.given().items() if name in Binding.names()}
@@ -71,16 +71,16 @@ def box_of(network: Network, bounds: ArrayLike | None = None) -> Box:
     return Box.of(network.bounds if bounds is None else bounds)
 
 
-def binder_of(network: Network, binding: Binding) -> Binder:
-    """The model with `binding` laid over the network's own defaults."""
-    return Binder(network._model, network._merged(binding))
+def binder_of(network: Network, settings: Settings) -> Binder:
+    """The model with `settings` laid over the network's own defaults."""
+    return Binder(network._model, network._merged(settings), settings, lambda: box_of(network, settings.bounds))
 
 
 def load(model: ModelSource | Network, **binding: Any) -> Network:
     """Reads a model from a path, bytes or a `ModelProto`.
 
-    The keywords `input`, `point_input`, `coordinates`, `output` and `channel` become the
-    network's defaults. They may also be left for `extract`, say to mesh many latent codes.
+    The keywords `input`, `point_input`, `coordinates`, `output`, `channel` and `dequantize` become
+    the network's defaults. They may also be left for `extract`, say to mesh many latent codes.
     """
     Binding.check_names(binding)
     if isinstance(model, Network):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+import re
+import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,9 +19,13 @@ from onnx import numpy_helper
 from ..base.arrays import Array
 from ..base.errors import ModelError, UsageError, printable, quoted
 from ..base.files import PathLike
+from ..formats.text import decoded
 from . import limits
 
 ModelSource = PathLike | bytes | bytearray | memoryview | onnx.ModelProto
+
+# For listing a folder. A file that is named may have any extension.
+MODEL_EXTENSIONS = (".onnx", ".onnxtxt", ".onnxtext", ".onnxjson", ".textproto", ".prototxt", ".pbtxt", ".txtpb")
 
 _EXPORT = "docs/exporting.md has a recipe."
 _FROM_TORCH = f"is a PyTorch checkpoint, not an ONNX model.\nExport it with torch.onnx.export; {_EXPORT}"
@@ -45,7 +51,7 @@ class Model:
 
 
 def read_model(source: ModelSource) -> Model:
-    folder = None
+    path = None
     if isinstance(source, onnx.ModelProto):
         proto, name = onnx.ModelProto(), "The model"
         proto.CopyFrom(source)
@@ -53,7 +59,7 @@ def read_model(source: ModelSource) -> Model:
         name = "The model"
         proto = _parse(bytes(source), name)
     elif isinstance(source, str | os.PathLike):
-        name, folder = quoted(os.fspath(source)), Path(source).parent
+        name, path = quoted(os.fspath(source)), Path(source)
         proto = _parse(_read_bytes(Path(source), name), name)
     else:
         raise UsageError(f"A model is a path, bytes, a ModelProto or a Network, not a {type(source).__name__}.")
@@ -62,15 +68,41 @@ def read_model(source: ModelSource) -> Model:
         raise ModelError(f"{name} is incomplete: it lacks a graph or its opset.\nCopy or export it again.")
     limits.check("The graph", _inlined_size(proto), "nodes", limits.GRAPH_NODES)
     _escape_foreign_text(proto)
-    _load_external_data(proto, folder)
+    _load_external_data(proto, path)
     if proto.functions:
         from onnx import inliner
 
         try:
-            proto = inliner.inline_local_functions(proto, convert_version=False)
+            proto = inliner.inline_local_functions(proto, convert_version=not _share_opsets(proto))
         except Exception as error:
             raise ModelError(f"{name} has local functions that cannot be inlined: {printable(error)}") from None
+    for node in all_nodes(proto.graph.node):
+        # A hint that lets onnxruntime round the values to 8 bits, and no part of the function.
+        for attribute in [a for a in node.attribute if (node.op_type, a.name) == ("MatMulNBits", "accuracy_level")]:
+            node.attribute.remove(attribute)
     return Model(proto, name)
+
+
+def _share_opsets(proto: onnx.ModelProto) -> bool:
+    """A function may name an older opset, if its operators have not changed since. False if one has."""
+    versions, all_shared = {entry.domain: entry.version for entry in proto.opset_import}, True
+    for function in proto.functions:
+        for entry in function.opset_import:
+            if entry.domain not in versions:
+                proto.opset_import.add(domain=entry.domain, version=versions.setdefault(entry.domain, entry.version))
+            used = {node.op_type for node in all_nodes(function.node) if onnx.defs.has(node.op_type, entry.domain)}
+            first = max(
+                (
+                    onnx.defs.get_schema(name, max(versions[entry.domain], entry.version), entry.domain).since_version
+                    for name in used
+                ),
+                default=0,
+            )
+            if first <= min(entry.version, versions[entry.domain]):
+                entry.version = versions[entry.domain]
+            else:
+                all_shared = False
+    return all_shared
 
 
 def _read_bytes(path: Path, name: str) -> bytes:
@@ -114,9 +146,33 @@ def _other_format(data: bytes) -> str | None:
     return None
 
 
+def _parse_text(data: bytes, name: str) -> onnx.ModelProto | None:
+    """ONNX's three text forms, told apart by how they start. None if it is none of them."""
+    start = re.sub(r"(?m)^\s*#.*", "", decoded(data[:4096])).lstrip()
+    openings = {
+        "json": r'\{\s*"',
+        "onnxtxt": r"<\s*(ir_version|opset_import|producer_name)\s*:",
+        "textproto": r"(ir_version|producer_name):|(graph|opset_import):? ?\{",
+    }
+    kind = next((kind for kind, opening in openings.items() if re.match(opening, start)), None)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # that onnxtxt is experimental
+            return (
+                onnx.serialization.registry.get(kind).deserialize_proto(decoded(data), onnx.ModelProto())
+                if kind
+                else None
+            )
+    except Exception as error:
+        raise ModelError(
+            f"{name} is not a whole ONNX model in {kind} form: {printable(error)}\nExport it again."
+        ) from None
+
+
 def _parse(data: bytes, name: str) -> onnx.ModelProto:
     if problem := _other_format(data):
         raise ModelError(f"{name} {problem}")
+    if proto := _parse_text(data, name):
+        return proto
     try:
         return onnx.ModelProto.FromString(data)
     except DecodeError:
@@ -170,7 +226,7 @@ def _inlined_size(proto: onnx.ModelProto) -> int:
     return size_of(proto.graph.node, 0)
 
 
-def _load_external_data(proto: onnx.ModelProto, folder: Path | None) -> None:
+def _load_external_data(proto: onnx.ModelProto, model_path: Path | None) -> None:
     tensors = list(proto.graph.initializer)
     for node in all_nodes([*proto.graph.node, *(node for function in proto.functions for node in function.node)]):
         tensors += [attribute.t for attribute in node.attribute if attribute.HasField("t")]
@@ -180,7 +236,7 @@ def _load_external_data(proto: onnx.ModelProto, folder: Path | None) -> None:
         if tensor.data_location != onnx.TensorProto.EXTERNAL:
             continue
         entries = {entry.key: entry.value for entry in tensor.external_data}
-        path = _external_path(entries.get("location", ""), folder)
+        path = _external_path(entries.get("location", ""), model_path)
         try:
             size, offset = path.stat().st_size, int(entries.get("offset", 0))
             length = int(entries.get("length", size - offset))
@@ -200,11 +256,15 @@ def _load_external_data(proto: onnx.ModelProto, folder: Path | None) -> None:
         del tensor.external_data[:]
 
 
-def _external_path(location: str, folder: Path | None) -> Path:
+def _external_path(location: str, model_path: Path | None) -> Path:
     subject = f"The model keeps its weights in the external file {quoted(location)}"
-    if folder is None:
+    if model_path is None:
         raise ModelError(f"{subject}, which did not come with it.\nGive the model's path, or save it as one file.")
-    if "\0" in location or not (path := Path(os.path.realpath(folder / location))).is_relative_to(folder.resolve()):
+    # The model may be a link, as in a Hugging Face cache. Then its data may lie beside the file itself.
+    folders = [model_path.parent.resolve(), model_path.resolve().parent]
+    paths = [] if "\0" in location else [Path(os.path.realpath(folder / location)) for folder in folders]
+    path = next((path for path in paths if path.exists()), next(iter(paths), None))
+    if path is None or not any(map(path.is_relative_to, folders)):
         raise ModelError(
             f"{subject}, which is outside the model's folder.\nSave the model again with its data beside it."
         )

@@ -12,7 +12,7 @@ import onnx
 
 from ..base.arrays import Array
 from ..base.errors import ModelError, UsageError, printable
-from .interface import Interface
+from .interface import AmbiguousAxes, Interface
 from .reading import Model, all_nodes
 from .runtime import Run, in_onnxruntime, in_reference, model_of, on_gpu_if_it_loads
 
@@ -25,6 +25,7 @@ class Session:
     run: Run
     good_size: int
     is_on_gpu: bool = False
+    inside: str = "negative"  # the solid side, which says what the union of several channels is
 
     @classmethod
     def plain(cls, model: Model, reading: Interface) -> Session:
@@ -40,7 +41,11 @@ class Session:
             reading.arranged(reading.with_packed(np.zeros((math.prod(reading.batch_shape(n)), 3)), reading.packed), n)
             for n in (1, 2)
         ]
-        fixed = {port.name: port for port in reading.bound if feeds[0][port].shape == feeds[1][port].shape}
+        fixed = {
+            port.name: port
+            for port in reading.bound
+            if feeds[0][port].shape == feeds[1][port].shape and port != reading.view
+        }
         inputs = [info for info in proto.graph.input if info.name not in fixed]
         del proto.graph.input[:]
         proto.graph.input.extend(inputs)
@@ -66,24 +71,65 @@ class Session:
         return self.reading.points[0].dtype
 
     def __call__(self, points: Array) -> Array:
-        """The chosen output at [n, 3] points."""
+        """The field at [n, 3] points: the chosen channel, or the union of several."""
+        values = self.channels(points)
+        return (
+            values[:, 0]
+            if values.shape[1] == 1
+            else values.min(axis=1)
+            if self.inside == "negative"
+            else values.max(axis=1)
+        )
+
+    def channels(self, points: Array, views: Array | None = None) -> Array:
+        """The chosen channels at [n, 3] points, each seen along its own direction if the model takes one."""
         reading = self.reading
-        parts, step = [np.empty(0)], math.prod(reading.batch_shape(1))
+        step = math.prod(reading.batch_shape(1))
         most = step if reading.batch_axis is None else self.batch
+        if reading.view is None:
+            views = None
+        elif views is not None and not self._takes_a_view_for_each_point():
+            most = 1
+        parts = []
         for at in range(0, len(points), most):
-            batch = points[at : at + most].astype(self.point_type)
+            batch, seen = points[at : at + most], None if views is None else views[at : at + most]
             count = -(-len(batch) // step)
-            whole = batch if len(batch) == count * step else np.resize(batch, (count * step, 3))
-            arrays = reading.arranged(reading.with_packed(whole, reading.packed), count)
             try:
-                feed = {port.name: np.asarray(array, port.dtype, order="C") for port, array in arrays.items()}
-                output = np.asarray(self.run(feed)[0], float)
-            except MemoryError:
-                raise
-            except Exception as error:
-                raise ModelError(f"onnxruntime cannot run the model: {printable(error)}") from None
-            parts.append(reading.by_point(output, count)[: len(batch)])
-        return np.concatenate(parts)
+                parts.append(self._one_run(batch, seen, count))
+            except AmbiguousAxes:
+                parts.append(self._one_run(batch, seen, count + 1))
+        return np.concatenate(parts) if parts else np.empty((0, 1))
+
+    def _takes_a_view_for_each_point(self) -> bool:
+        view = self.reading.view
+        assert view is not None
+        room = math.prod(2 if isinstance(size, str) else size for size in view.shape or ())
+        return view.shape is None or room >= 3 * math.prod(self.reading.batch_shape(2))
+
+    def _one_run(self, points: Array, views: Array | None, count: int) -> Array:
+        reading, shape = self.reading, self.reading.batch_shape(count)
+        rows = points.astype(self.point_type)
+        rows = rows if len(rows) == math.prod(shape) else np.resize(rows, (math.prod(shape), 3))
+        arrays = reading.arranged(reading.with_packed(rows, reading.packed), count)
+        if views is not None and reading.view is not None:
+            if self._takes_a_view_for_each_point():
+                laid_out = np.moveaxis(np.resize(views, (*shape, 3)), -1, -1 if reading.axis is None else reading.axis)
+                same_rank = reading.view.shape is None or len(reading.view.shape) == laid_out.ndim
+                arrays[reading.view] = (
+                    laid_out
+                    if same_rank
+                    else np.resize(views, (len(rows), 3)).reshape(*[1] * (len(reading.view.shape or ()) - 2), -1, 3)
+                )
+            else:
+                arrays[reading.view] = np.resize(views, arrays[reading.view].shape)
+        try:
+            feed = {port.name: np.asarray(array, port.dtype, order="C") for port, array in arrays.items()}
+            output = np.asarray(self.run(feed)[0], float)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise ModelError(f"onnxruntime cannot run the model: {printable(error)}") from None
+        return reading.by_point(output, count)[: len(points)]
 
 
 def _needed_part(model: Model, reading: Interface) -> onnx.ModelProto:

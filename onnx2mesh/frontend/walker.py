@@ -15,15 +15,15 @@ from ..base.errors import ModelError, printable, quoted
 from ..base.settings import DEFAULT_TOLERANCE
 from . import limits
 from .algebra import Algebra
-from .folding import fold, run_node
+from .constants import StoredValues, fold, run_node
 from .forms import Builder, Forms
 from .node import Node, Obstacle, Unsupported
 from .reading import graph_weights
-from .rules import layout, linear, piecewise, select
+from .rules import fused, layout, linear, piecewise, select
 from .tensor import BLOCKED, Opaque, Tensor, constant, obstacles_of
 
 Rule = Callable[[Algebra, Node], Any]
-RULES: dict[str, Rule] = {**linear.RULES, **piecewise.RULES, **select.RULES, **layout.RULES}
+RULES: dict[str, Rule] = {**linear.RULES, **piecewise.RULES, **select.RULES, **layout.RULES, **fused.RULES}
 STRUCTURAL_RULES: dict[str, Rule] = {**layout.STRUCTURAL_RULES}
 
 _RANDOM = {"Bernoulli", "Multinomial", "RandomNormal", "RandomNormalLike", "RandomUniform", "RandomUniformLike"}
@@ -38,15 +38,18 @@ class NotPiecewiseLinear(ModelError):
         if rest := self.obstacles[_SHOWN:]:
             operators = ", ".join(sorted({printable(obstacle.operator) for obstacle in rest}))
             lines.append(f"  and {len(rest)} more ({operators}); `onnx2mesh inspect` lists them all")
-        super().__init__(
-            "\n".join(
-                [
-                    "The output is not a continuous piecewise-linear function of the point, so it has no exact mesh:",
-                    *lines,
-                    f"It can be meshed within a distance of your choice, as with --tolerance {DEFAULT_TOLERANCE}.",
-                ]
-            )
+        self.causes = "\n".join(
+            ["The output is not a continuous piecewise-linear function of the point, so it has no exact mesh:", *lines]
         )
+        # Quantised values make a staircase, which sampling would only find to be noise.
+        is_quantised = any("Quantize" in obstacle.operator for obstacle in self.obstacles)
+        self.remedy = ["--dequantize"] if is_quantised else ["--tolerance", DEFAULT_TOLERANCE]
+        self.offer = (
+            "Its values are quantised. The network behind them, with the same weights, can be meshed"
+            if is_quantised
+            else "It can be meshed within a distance of your choice"
+        )
+        super().__init__(f"{self.causes}\n{self.offer}: add {' '.join(self.remedy)}")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.obstacles,)
@@ -57,8 +60,8 @@ def _varies(value: Any) -> bool:
 
 
 class Walker:
-    def __init__(self, opsets: dict[str, int]) -> None:
-        self.builder = Builder()
+    def __init__(self, opsets: dict[str, int], point_type: np.dtype[Any]) -> None:
+        self.builder, self.stored = Builder(), StoredValues(point_type)
         self._opsets = opsets
         self._visited = 0
         self._folded = 0
@@ -86,6 +89,8 @@ class Walker:
                 raise Unsupported("is random")
             if any(isinstance(value, Opaque) for value in node.inputs):
                 return self._opaque(node, None if node.operator in {*RULES, *STRUCTURAL_RULES} else _reason(node))
+            if node.operator == "CastLike":
+                node = self._as_cast(node)
             if control := {"If": self._branch, "Loop": self._loop, "SequenceMap": self._map}.get(node.operator):
                 return control(node, values)
             if node.operator not in STRUCTURAL_RULES and not _varies(node.inputs):
@@ -107,10 +112,18 @@ class Walker:
                 f"The model fails at {node}: {printable(error)}\nCheck the shapes of its inputs, or export it again."
             ) from None
 
+    def _as_cast(self, node: Node) -> Node:
+        """Only floats of 16 bits or more can depend on the point, and casts between those are all alike."""
+        like = node.inputs[1]
+        to = onnx.TensorProto.FLOAT if _varies(like) else onnx.helper.np_dtype_to_tensor_dtype(self.stored(like).dtype)
+        proto = onnx.helper.make_node("Cast", node.proto.input[:1], node.proto.output, node.name, to=to)
+        proto.attribute.extend(node.proto.attribute)
+        return replace(node, proto=proto, inputs=node.inputs[:1])
+
     def _fold(self, node: Node) -> list[Any]:
         if node.operator == "Dropout" and np.any(node.input(2, False)):
             raise Unsupported("is in training mode; export the model after calling eval()")
-        results = fold(node)
+        results = fold(node, self.stored)
         if any(_has_nan(value) for value in results):
             _check_finite(node, allow_infinite=False)
         self._folded += sum(np.size(value) for value in results if isinstance(value, np.ndarray))
@@ -136,9 +149,8 @@ class Walker:
 
     def _call(self, graph: onnx.GraphProto, arguments: list[Any], values: MutableMapping[str, Any]) -> list[Any]:
         self._count_node()
-        scope = ChainMap(
-            graph_weights(graph) | {given.name: value for given, value in zip(graph.input, arguments)}, values
-        )
+        self.stored.note_weights(graph, weights := graph_weights(graph))
+        scope = ChainMap(weights | {given.name: value for given, value in zip(graph.input, arguments)}, values)
         self.walk(graph.node, scope)
         return [scope[output.name] for output in graph.output]
 

@@ -14,16 +14,17 @@ from ..base.errors import Error, NoSurfaceError, UsageError, quoted
 from ..base.files import PathLike, check_destination
 from ..base.settings import Binding, Progress, Settings
 from ..frontend.network import Network, binder_of, load
+from ..frontend.reading import MODEL_EXTENSIONS
 from ..mesh import Mesh
 from ..mesh.sampling import distances_to, sample_points
+from ..meshing.distances import distances_along
 from ..meshing.pipeline import extract
-from ..meshing.sampled import distances_along
 from ..tools.comparison import compare
 from .common import annealed, check_counts, check_finite, geometric_start, set_learning_rate, tensor, torch_device
 from .export import Graph
 from .shapes import Cloud, Frame, Samples, read_shape, sample_cloud, sample_mesh
 
-_TEACHER_RESOLUTION = 192
+_TEACHER_TOLERANCE = "0.1%"
 # Points in a step: for the signed distance; and, at three times the cost, for the terms on gradients.
 _DISTANCE_BATCH, _GRADIENT_BATCH = 3072, 256
 _NORMAL_WEIGHT, _EIKONAL_WEIGHT = 0.005, 0.002
@@ -76,9 +77,10 @@ def fit(
     where, tell, rng = torch_device(device), progress or (lambda *_: None), np.random.default_rng(seed)
 
     teacher = None
-    if path.suffix.lower() == ".onnx":
+    if path.suffix.lower() in MODEL_EXTENSIONS:
         teacher = load(path, **{name: options.pop(name) for name in Binding.names() if name in options})
-        defaults = {"method": "grid", "resolution": _TEACHER_RESOLUTION, "cap": True, "progress": progress}
+        method = {"method": "grid"} if "resolution" in options else {"tolerance": _TEACHER_TOLERANCE}
+        defaults = {"cap": True, "progress": progress} | ({} if options.get("method") == "grid" else method)
         target: Mesh | Cloud = extract(teacher, **(defaults | options))
     elif options:
         raise UsageError(f"--{next(iter(options)).replace('_', '-')} applies only when the shape is an ONNX model.")
@@ -167,8 +169,8 @@ def _metrics(
 
 def _distance_to_teacher(mesh: Mesh, teacher: Network, teacher_mesh: Mesh, rng: np.random.Generator) -> float:
     """The mean, along the student's normals to the teacher's own level set, which is never less than
-    the shortest way; on caps and where that misses, to the teacher's grid mesh."""
-    binder, report = binder_of(teacher, Binding()), teacher_mesh.report
+    the shortest way; on caps and where that misses, to the teacher's mesh."""
+    binder, report = binder_of(teacher, Settings(inside=teacher_mesh.report["inside"])), teacher_mesh.report
     points, normals = sample_points(mesh.vertices, mesh.faces, 4000, rng)
     sign, size = 1 if report["inside"] == "negative" else -1, float(np.ptp(mesh.vertices, axis=0).max())
     along = distances_along(lambda at: sign * (binder(at) - report["level"]), points, normals, size / 100, size * 1e-6)

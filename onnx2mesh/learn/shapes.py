@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,12 +12,11 @@ from scipy.spatial import KDTree
 from ..base.arrays import Array
 from ..base.box import Box
 from ..base.errors import Error, UsageError, quoted
-from ..mesh import EXTENSIONS, Mesh
-from ..mesh.formats import decoded, read_geometry
-from ..mesh.mesh import mesh_of
+from ..formats import EXTENSIONS, clouds, read_geometry
+from ..mesh import Mesh
+from ..mesh.reading import mesh_of
 from ..mesh.sampling import contains, distances_to, sample_points
 from ..mesh.topology import bounding_box
-from . import clouds
 
 _FEWEST_POINTS = 32
 
@@ -69,10 +67,10 @@ def read_shape(path: Path) -> Mesh | Cloud:
     if extension in clouds.EXTENSIONS:
         points, normals = clouds.read_cloud(path)
     elif extension in EXTENSIONS:
-        points, faces = read_geometry(path)
-        if len(faces):
-            return mesh_of(points, faces)
-        normals = _stored_normals(path, len(points))
+        geometry = read_geometry(path)
+        if len(geometry.faces):
+            return mesh_of(geometry)
+        points, normals = geometry.vertices, None if geometry.normals is None else clouds.unit_normals(geometry.normals)
     else:
         known = " ".join((".onnx", *EXTENSIONS[:4], ".off", *clouds.EXTENSIONS))
         raise UsageError(f"Cannot read {quoted(path)}: the extension of a shape is one of {known}.")
@@ -82,17 +80,6 @@ def read_shape(path: Path) -> Mesh | Cloud:
             f"a cloud needs {_FEWEST_POINTS}."
         )
     return Cloud(points, normals)
-
-
-def _stored_normals(path: Path, count: int) -> Array | None:
-    normals = None
-    if path.suffix.lower() == ".ply":
-        from trimesh.exchange.ply import load_ply
-
-        normals = load_ply(io.BytesIO(path.read_bytes()), skip_materials=True).get("vertex_normals")
-    elif path.suffix.lower() == ".obj":
-        normals = [line.split()[1:4] for line in decoded(path.read_bytes()).splitlines() if line.startswith("vn ")]
-    return clouds.unit_normals(np.array(normals, float)) if normals is not None and len(normals) == count else None
 
 
 def _around(

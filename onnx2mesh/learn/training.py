@@ -14,7 +14,8 @@ import torch
 from ..base.errors import Error, UsageError, printable, quoted
 from ..base.files import PathLike, check_destination
 from ..base.settings import Progress
-from ..mesh import EXTENSIONS, read_mesh
+from ..formats import EXTENSIONS
+from ..mesh import read_mesh
 from . import checkpoint
 from .common import annealed, check_counts, check_finite, set_learning_rate, tensor, torch_device, without_subnormals
 from .decoders import Architecture, Reconstructor

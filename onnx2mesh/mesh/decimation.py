@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ..base.arrays import Array
 from ..cpu import native, runner
+from .topology import for_kernel
 
 
 def decimated(
@@ -15,6 +14,4 @@ def decimated(
 ) -> tuple[Array, Array]:
     """Down to `count` faces, or as far as stays within `distance`, both ways."""
     run = runner(threads, lambda left: tell(f"{left:,} faces"))
-    return native.decimate(
-        run, np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int32), count, distance
-    )
+    return native.decimate(run, *for_kernel(vertices, faces), count, distance)

@@ -10,9 +10,11 @@ from ..base.arrays import Array
 from ..base.errors import Error, printable
 from ..base.progress import Stages
 from ..base.settings import Edits, tolerance_in
+from ..formats import Geometry
 from .decimation import decimated
+from .parts import component_of_faces, only_faces
 from .sampling import distances_to, face_areas, sample_points
-from .topology import bounding_box, topology_of
+from .topology import OPEN_AT_BOX, bounding_box, for_kernel, topology_of
 
 _SAMPLES = 20_000
 
@@ -38,7 +40,7 @@ def edit(
     vertices: Array, faces: Array, report: dict[str, Any], edits: Edits, threads: int, stages: Stages
 ) -> tuple[Array, Array, dict[str, Any]]:
     """A percentage in `edits.tolerance` is of the mesh's own extent."""
-    new_vertices, new_faces, facts, target = vertices, faces, {}, 0
+    new_vertices, new_faces, facts, target = vertices, faces, dict[str, Any](), 0
     with stages("editing"):
         if not len(faces):
             raise Error("The mesh has no faces.")
@@ -66,7 +68,7 @@ def edit(
             distances_to(sample_points(vertices, faces, _SAMPLES, rng)[0], new_vertices, new_faces, threads),
         ])  # fmt: skip
 
-    warnings = [text for text in report.get("warnings", []) if after.is_open or "--cap" not in text]
+    warnings = [text for text in report.get("warnings", []) if after.is_open or not text.startswith(OPEN_AT_BOX)]
     if target and len(new_faces) > 1.05 * target + 2:
         warnings.append(
             f"Decimation stopped at {len(new_faces):,} faces, not {target:,}, to keep the topology and borders."
@@ -74,7 +76,7 @@ def edit(
     if edits.fill_holes and after.is_open:
         warnings.append("Some holes could not be filled. Where the box cuts the solid, --cap closes it exactly.")
     error = {"mean": float(both_ways.mean()), "max": float(both_ways.max())}
-    if edits.only_tolerance:
+    if not edits.moves_surface:
         # From the true surface, if it is known how far the mesh was from that.
         was_known = report.get("max_distance", 0) is not None
         facts["max_distance"] = error["max"] + report.get("max_distance", 0) if was_known else None
@@ -89,22 +91,16 @@ def edit(
 
 
 def _without_small_components(vertices: Array, faces: Array, fraction: float) -> tuple[Array, Array]:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    links = coo_array(
-        (np.ones(2 * len(faces), bool), (faces[:, :2].ravel(), faces[:, 1:].ravel())), (len(vertices),) * 2
-    )
-    labels = connected_components(links, directed=False)[1][faces[:, 0]]
-    areas = np.bincount(labels, face_areas(vertices, faces))
-    used, kept = np.unique(faces[areas[labels] >= fraction * areas.max()], return_inverse=True)
-    return vertices[used], kept.reshape(-1, 3).astype(np.int32)
+    part = component_of_faces(vertices, faces)
+    areas = np.bincount(part, face_areas(vertices, faces))
+    kept = only_faces(Geometry(vertices, faces), areas[part] >= fraction * areas.max())
+    return kept.vertices, kept.faces
 
 
 def _filtered(vertices: Array, faces: Array, edits: Edits) -> tuple[Array, Array]:
     pymeshlab = require_pymeshlab()
     meshes = pymeshlab.MeshSet()
-    meshes.add_mesh(pymeshlab.Mesh(vertices, faces))
+    meshes.add_mesh(pymeshlab.Mesh(*for_kernel(vertices, faces)))
     try:
         if edits.fill_holes:
             meshes.meshing_close_holes(maxholesize=len(faces) * 3, selfintersection=False, newfaceselected=False)

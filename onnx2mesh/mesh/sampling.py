@@ -8,6 +8,7 @@ from ..base.arrays import Array
 from ..base.errors import Error
 from ..base.machine import usable_cores
 from ..cpu import native, runner
+from .topology import for_kernel, topology_of
 
 
 def area_vectors(vertices: Array, faces: Array) -> Array:
@@ -16,9 +17,7 @@ def area_vectors(vertices: Array, faces: Array) -> Array:
 
 
 def face_areas(vertices: Array, faces: Array) -> Array:
-    return native.face_areas(
-        runner(usable_cores()), np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int32)
-    )
+    return native.face_areas(runner(usable_cores()), *for_kernel(vertices, faces))
 
 
 def sample_points(vertices: Array, faces: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -33,14 +32,27 @@ def sample_points(vertices: Array, faces: Array, count: int, rng: np.random.Gene
 
 
 def distances_to(points: Array, vertices: Array, faces: Array, threads: int | None = None) -> Array:
-    points, vertices = (np.ascontiguousarray(array, float) for array in (points, vertices))
     return native.distances_to(
-        runner(threads or usable_cores()), points, vertices, np.ascontiguousarray(faces, np.int32)
+        runner(threads or usable_cores()), np.ascontiguousarray(points, float), *for_kernel(vertices, faces)
+    )
+
+
+def vertex_normals(vertices: Array, faces: Array) -> Array:
+    """The faces' normals, weighted by their angles at each vertex."""
+    return native.vertex_normals(runner(usable_cores()), *for_kernel(vertices, faces))
+
+
+def winding_numbers(points: Array, vertices: Array, faces: Array) -> Array:
+    """Of a closed mesh."""
+    return native.winding_numbers(
+        runner(usable_cores()), np.ascontiguousarray(points, float), *for_kernel(vertices, faces)
     )
 
 
 def contains(points: Array, vertices: Array, faces: Array) -> Array:
     """By winding number, which also gives an open mesh a sensible inside."""
+    if topology_of(vertices, faces, None).facts["watertight"]:
+        return np.asarray(winding_numbers(points, vertices, faces) != 0)
     import igl
 
     center = vertices.mean(axis=0)  # it works in float32

@@ -13,6 +13,7 @@ from ..base.errors import Error
 from ..base.machine import usable_cores
 from ..cpu import native, runner
 
+OPEN_AT_BOX = "The surface reaches the box, so the mesh is open there."
 _FAULTS = {
     "hole_edges": "edges border a hole",
     "repeated_edges": "edges are not manifold or not consistently oriented",
@@ -26,6 +27,7 @@ class Topology:
     facts: dict[str, Any]  # for a report
     faults: list[str]  # none if the mesh is manifold, oriented, and closed except on the box's walls
     is_open: bool
+    is_tangled: bool  # at some edge or vertex
 
     def require_sound(self) -> None:
         if self.faults:
@@ -39,15 +41,14 @@ def broken_mesh(detail: str) -> Error:
     )
 
 
+def for_kernel(vertices: Array, faces: Array) -> tuple[Array, Array]:
+    return np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int32)
+
+
 def topology_of(vertices: Array, faces: Array, box: Box | None, threads: int | None = None) -> Topology:
     """Without a box, every rim is a hole."""
     walls = box or bounding_box(vertices, 0.1)
-    found = native.topology_of(
-        runner(threads or usable_cores()),
-        np.ascontiguousarray(vertices),
-        np.ascontiguousarray(faces, np.int32),
-        walls.bounds,
-    )
+    found = native.topology_of(runner(threads or usable_cores()), *for_kernel(vertices, faces), walls.bounds)
     faults = [f"{count} {text}" for name, text in _FAULTS.items() if (count := getattr(found, name))]
     watertight = not (found.rim_edges or found.repeated_edges or found.pinched_vertices)
     facts = {
@@ -59,7 +60,7 @@ def topology_of(vertices: Array, faces: Array, box: Box | None, threads: int | N
         "volume": found.volume if watertight else None,
         "watertight": watertight,
     }
-    return Topology(facts, faults, found.rim_edges > 0)
+    return Topology(facts, faults, found.rim_edges > 0, found.repeated_edges + found.pinched_vertices > 0)
 
 
 def bounding_box(points: Array, margin: float = 0.0) -> Box:

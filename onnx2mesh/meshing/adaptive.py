@@ -24,6 +24,8 @@ _SAMPLING_SHARE, _DECIMATION_SHARE = 0.6, 0.56
 _MOST_ROUNDS = 3
 _MESH_SAMPLES, _PROBES, _GRID = 8192, 2048, 20
 _MOST_REPAIRS = 256
+# A surface this rough has a few outliers in every round, so one more would double the time and still warn.
+_MANY_FACES, _FEW_OUTLIERS = 2_000_000, 5e-4
 _BYTES_PER_SAMPLE = 400
 _NOISE_MARGIN = 8
 
@@ -48,11 +50,12 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
             with stages("sampling"):
                 refiner.look_at(_hidden_points(model, tolerance, turn))
             continue
+        is_costly = len(faces) > _MANY_FACES
         with stages("decimating"):
             vertices, faces = decimated(vertices, faces, distance=allowed, threads=threads, tell=stages.tell)
         with stages("measuring"):
             points, distances = _measure(model, vertices, faces, tolerance, threads, rng)
-        if distances.max(initial=0) <= tolerance:
+        if (distances > tolerance).sum() <= is_costly * _FEW_OUTLIERS * len(distances):
             break
         if turn + 1 < _MOST_ROUNDS:
             # A small excess is no missed part, but the sum of the two errors, which may recur anywhere.

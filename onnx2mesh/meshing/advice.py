@@ -10,12 +10,10 @@ import numpy as np
 from ..base.box import Box
 from ..base.errors import NoSurfaceError
 from ..field.side import wall_points
+from ..mesh.topology import OPEN_AT_BOX
 from ..seeds.dichotomy import scan_grid
 from ..seeds.lines import descend
 from .surface import Surface
-
-OPEN = "The surface reaches the box, so the mesh is open there."
-_GRID = 24
 
 
 def rounded_up(value: float) -> float:
@@ -25,7 +23,7 @@ def rounded_up(value: float) -> float:
 
 
 def mesh_warnings(surface: Surface, is_open: bool) -> list[str]:
-    return surface.side.warnings(surface.level) + ([f"{OPEN} {_way_to_close(surface)}"] if is_open else [])
+    return surface.side.warnings(surface.level) + ([f"{OPEN_AT_BOX} {_way_to_close(surface)}"] if is_open else [])
 
 
 def _way_to_close(surface: Surface) -> str:
@@ -64,24 +62,25 @@ class Valley:
         )
 
 
-def unsigned_valley(surface: Surface, spacing: float = 0) -> Valley | None:
+def unsigned_valley(surface: Surface, spacing: float = 0, grid: int = 24) -> Valley | None:
     """`spacing` is that of a grid which the shell must be thick enough for."""
     box = surface.box
     if surface.side.volume_share > 0.01 or surface.side.is_strict:
         return None
     with np.errstate(all="ignore"):
-        edges, points, values, _ = scan_grid(lambda unit: surface.excess(box.at(unit)), _GRID)
+        edges, points, values, _ = scan_grid(lambda unit: surface.excess(box.at(unit)), grid)
         above = values[:, 0] > 0
         points, values = points[above], values[above]
-        if len(points) < 30 or len(edges) > len(points):
+        if len(points) < 12 or len(edges) > len(points):
             return None
         steps = np.linalg.norm((points[:, 1] - points[:, 0]) * box.extent, axis=1)
         slope = float(np.quantile(np.abs(np.diff(values)).max(axis=1) / steps, 0.8))
         floors = descend(lambda unit: surface.excess(box.at(unit)), points, values, steps=8).heights
     # Lines pass a thin rod or a speck at every distance, but all of them meet a sheet at its floor.
-    floors = floors[np.abs(floors) < 0.003 * slope * box.size]
+    near = int((floors < slope * box.size / grid).sum())
+    floors = floors[np.abs(floors) < slope * box.size / grid / 14]
     missing = float((floors >= 0).sum() / max(len(floors), 1))
-    if len(floors) < len(points) / 2 or missing < 0.1:
+    if len(floors) < max(near / 3, 12) or missing < 0.1:
         return None
     thickness = float(np.quantile(floors, 0.98)) + slope * max(0.003 * box.size, spacing)
     return Valley(missing, surface.level + surface.side.sign * rounded_up(thickness))
@@ -95,10 +94,12 @@ def refuse_if_unsigned(surface: Surface, spacing: float = 0) -> list[str]:
     return [str(valley)] if valley else []
 
 
-def no_surface(surface: Surface, seen: tuple[float, float], if_unproven: str = "") -> NoSurfaceError:
+def no_surface(
+    surface: Surface, seen: tuple[float, float], if_unproven: str = "", spacing: float = 0
+) -> NoSurfaceError:
     level, (low, high) = surface.level, seen
     claim = f"{'Sampling finds' if if_unproven else 'There is'} no surface at level {level:g} in the box {surface.box}"
-    if valley := unsigned_valley(surface):
+    if valley := unsigned_valley(surface, spacing) or unsigned_valley(surface, spacing, grid=64):
         return NoSurfaceError(f"{claim}.\n{valley}")
     if low == high:
         advice = "Check the model's inputs, or choose --bounds that hold the shape."

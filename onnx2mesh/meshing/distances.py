@@ -30,6 +30,32 @@ def distances_along(excess: Excess, points: Array, normals: Array, reach: float,
     return far
 
 
+def signed_steps(excess: Excess, points: Array, normals: Array, reach: float, precision: float) -> Array:
+    """How far along its normal, either way, each point must go to the surface; infinite if not within `reach`."""
+    here = excess(points)
+    toward = np.where(here > 0, -1.0, 1.0)
+    ends, values = np.zeros((2, len(points))), np.array([here, here])
+    for step in reach * np.array([1 / 64, 1 / 8, 1 / 3, 1]):
+        rows = np.flatnonzero((values[1] > 0) == (here > 0))
+        ends[0, rows], values[0, rows] = ends[1, rows], values[1, rows]
+        ends[1, rows] = step * toward[rows]
+        values[1, rows] = excess(points[rows] + ends[1, rows, None] * normals[rows])
+    steps = np.full(len(points), np.inf)
+    rows = np.flatnonzero((values[1] > 0) != (here > 0))
+    for turn in range(64):
+        (a, b), (at_a, at_b) = ends[:, rows], values[:, rows]
+        # A secant is all but exact over so short a way, unless the field is a step or flat at the level.
+        is_halved = (turn >= 3) | (np.minimum(np.abs(at_a), np.abs(at_b)) < 1e-200)
+        steps[rows] = np.where(is_halved, (a + b) / 2, a + (b - a) * at_a / (at_a - at_b))
+        reached = excess(points[rows] + steps[rows, None] * normals[rows])
+        end = ((reached > 0) != (at_a > 0)).astype(int)
+        ends[end, rows], values[end, rows] = steps[rows], reached
+        is_close = ~is_halved & (np.abs(reached * (b - a)) < precision * np.abs(at_a - at_b))
+        if not len(rows := rows[~is_close & (np.abs(b - a) > precision)]):
+            break
+    return steps
+
+
 def farthest(excess: Excess, points: Array, normals: Array, scale: float, size: float) -> Array:
     """A distance at which the sign has changed around each point, tight for the farthest ones only.
 

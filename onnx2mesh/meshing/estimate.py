@@ -18,10 +18,11 @@ BASE_BYTES = 300 * 2**20
 _MOST_CELLS = 350_000_000  # the corners of their triangles are counted in int32
 
 
-def cell_limit(requested: int | None) -> int:
+def cell_limit(requested: int | None, most_bytes: int | None = None) -> int:
     if requested is not None:
         return min(int(requested), _MOST_CELLS)
-    return int(np.clip((available_memory() - BASE_BYTES // 2) // BYTES_PER_CELL, 10_000, _MOST_CELLS))
+    memory = min(available_memory(), most_bytes or 2**63)
+    return int(np.clip((memory - BASE_BYTES // 2) // BYTES_PER_CELL, 10_000, _MOST_CELLS))
 
 
 def too_many_cells(count: str, limit: int, requested: int | None) -> Error:

@@ -16,7 +16,8 @@ from ..base.progress import Stages
 from ..base.settings import Settings
 from ..cpu import kernel_layers, native, native_net, runner, simd_level
 from ..field.ir import Field
-from ..mesh import Mesh, Polygons
+from ..formats import Polygons
+from ..mesh import Mesh
 from ..mesh.sampling import area_vectors
 from ..mesh.topology import broken_mesh, topology_of
 from ..seeds import find_seeds, sample_surface

@@ -36,7 +36,7 @@ def mesh_on_grid(model: SampledModel, settings: Settings, threads: int, stages: 
         warnings = refuse_if_unsigned(surface, spacing)
         values = _sample(surface.excess, box, resolution, stages)
     if values.min() > 0 or (values.max() <= 0 and not settings.cap):
-        raise no_surface(surface, (model.lowest, model.highest), "A finer --resolution may find a small one.")
+        raise no_surface(surface, (model.lowest, model.highest), "A finer --resolution may find a small one.", spacing)
     with stages("marching"):
         vertices, faces = _marching_cubes(values, box, settings.cap)
     with stages("checking"):

@@ -5,18 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from ..base.arrays import Array
 from ..base.blas import serial_blas
 from ..base.box import Box
 from ..base.errors import Error, ModelError, UsageError
-from ..base.progress import Stages
+from ..base.progress import Stages, cancellable
 from ..base.settings import DEFAULT_TOLERANCE, Edits, Settings, thread_count, tolerance_in
 from ..cuda import choose_device
 from ..frontend import Binder, ModelSource
 from ..frontend.network import Network, binder_of, box_of, load
 from ..mesh import Mesh
-from ..mesh.editing import edit, require_pymeshlab
+from ..mesh.editing import require_pymeshlab
+from ..mesh.mesh import edited, geometry_of, with_geometry
+from ..mesh.placement import world_matrix
+from ..mesh.sampling import vertex_normals
 from . import estimate
 from .adaptive import mesh_adaptively
+from .colors import Painter
 from .exact import mesh_exactly
 from .grid import mesh_on_grid
 from .problem import Problem
@@ -34,25 +39,38 @@ def extract(model: ModelSource | Network, **options: Any) -> Mesh:
     settings = Settings(**options)
     if settings.smooth or settings.fill_holes:
         require_pymeshlab()
-    threads, stages = thread_count(settings.threads), Stages(settings.progress)
+    threads, stages, matrix = thread_count(settings.threads), Stages(settings.progress), world_matrix(settings)
     try:
-        with serial_blas():
+        with cancellable(), serial_blas():
             with stages("reading"):
                 network = load(model)
                 binder, box = binder_of(network, settings), box_of(network, settings.bounds)
+                painter = Painter(network, settings) if settings.colors else None
             mesh = _mesh(binder, box, settings, threads, stages)
-            if not settings.only_tolerance:
-                mesh = _edited(mesh, replace(settings, tolerance=None), threads, stages)
+            mesh = edited(mesh, replace(settings, tolerance=None), threads, stages)
+            mesh = _finished(mesh, painter, matrix, settings, threads, stages)
     except MemoryError:
         raise Error(
             "The job ran out of memory.\nMesh the shape in parts with --bounds, or use fewer --threads."
         ) from None
-    mesh.report["seconds"] = stages.seconds
+    mesh.report.update(up=settings.up, seconds=stages.seconds)
     return mesh
 
 
-def _edited(mesh: Mesh, edits: Edits, threads: int, stages: Stages) -> Mesh:
-    return Mesh(*edit(mesh.vertices, mesh.faces, mesh.report, edits, threads, stages))
+def _finished(
+    mesh: Mesh, painter: Painter | None, matrix: Array | None, settings: Settings, threads: int, stages: Stages
+) -> Mesh:
+    """With its colours and normals, and in world space."""
+    if painter:
+        with stages("colouring"):
+            colors, warnings = painter.paint(mesh.vertices, mesh.faces, threads, stages)
+            mesh = replace(mesh, colors=colors)
+            mesh.report["warnings"] += warnings
+    if matrix is not None:
+        with stages("placing"):
+            mesh = with_geometry(mesh, geometry_of(mesh).transformed(matrix), threads)
+            mesh.report["transform"] = matrix.tolist()
+    return replace(mesh, normals=vertex_normals(mesh.vertices, mesh.faces)) if settings.normals else mesh
 
 
 def _mesh(binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages) -> Mesh:
@@ -81,7 +99,7 @@ def _exact_if_best(
                 return None
             raise
         device = choose_device(settings.device)
-        problem = Problem.of(field, box, settings, threads, on_gpu=device is not None)
+        problem = Problem.of(field, binder, box, settings, threads, on_gpu=device is not None)
         if is_open and not estimate.exact_is_faster(problem, tolerance, settings.max_cells):
             return None
     mesh = mesh_exactly(problem, settings, threads, device, stages)
@@ -93,6 +111,6 @@ def _exact_if_best(
             f"The tolerance {tolerance:.3g} leaves no room beside the weld distance, {mesh.report['weld']:.3g}.\n"
             "Raise --tolerance, or give --weld 0."
         )
-    mesh = _edited(mesh, Edits(tolerance=tolerance - mesh.report["weld"]), threads, stages)
+    mesh = edited(mesh, Edits(tolerance=tolerance - mesh.report["weld"]), threads, stages)
     mesh.report.update(tolerance=tolerance, evaluations=problem.sampler.evaluations)
     return mesh

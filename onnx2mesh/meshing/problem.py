@@ -12,8 +12,8 @@ from ..base.box import Box
 from ..base.settings import Settings
 from ..field.ir import Field
 from ..field.presolve import presolve
-from ..field.side import choose_side
 from ..field.solid import above_level, capped, negated, oriented
+from ..frontend import Binder
 from ..seeds import Sampler
 from .surface import Surface
 
@@ -27,14 +27,16 @@ class Problem:
     offset: float
 
     @classmethod
-    def of(cls, field: Field, box: Box, settings: Settings, threads: int, on_gpu: bool = False) -> Problem:
+    def of(
+        cls, field: Field, binder: Binder, box: Box, settings: Settings, threads: int, on_gpu: bool = False
+    ) -> Problem:
         level = field.head.default_level if settings.level is None else float(settings.level)
         offset = field.head.invert(level)
         # A level that the head never reaches still needs a sampler, for the range in the error.
         shift = offset if abs(offset) < 1e30 else 0
         excess = above_level(presolve(field, box.size), shift)
         sampler = Sampler(excess, box, threads, on_gpu)
-        side = choose_side(sampler.at_positions, box, settings.inside)
+        side = binder.side(sampler.at_positions)
 
         def output(points: Array) -> Array:
             return field.head.apply(sampler.at_positions(points).astype(float) + shift)

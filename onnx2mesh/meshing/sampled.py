@@ -13,7 +13,6 @@ from ..base.errors import Error, ModelError
 from ..base.progress import Stages
 from ..base.settings import Settings
 from ..cpu import native, runner
-from ..field.side import choose_side
 from ..frontend import Binder
 from .surface import Surface
 
@@ -22,7 +21,7 @@ class SampledModel:
     def __init__(
         self, binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages | None = None
     ) -> None:
-        self._binder, self._box, self._settings, self._threads = binder, box, settings, threads
+        self._binder, self._box, self._threads = binder, box, threads
         self._stages = stages or Stages(None)
         self._session = binder.fast_session(try_gpu=settings.device != "cpu")
         if settings.device == "cuda" and not self._session.is_on_gpu:
@@ -34,9 +33,8 @@ class SampledModel:
 
     @cached_property
     def surface(self) -> Surface:
-        settings = self._settings
-        level = 0.5 * self._binder.ends_in_sigmoid if settings.level is None else float(settings.level)
-        side = choose_side(lambda points: self(points) - level, self._box, settings.inside)
+        level = self._binder.level
+        side = self._binder.side(lambda points: self(points) - level)
         return Surface(self, self._box, level, side)
 
     def __call__(self, points: Array) -> Array:

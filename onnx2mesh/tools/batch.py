@@ -8,15 +8,20 @@ import os
 import signal
 import tempfile
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import Error, UsageError, missing_extra, printable, quoted
-from ..base.files import read_array, replacing
+from ..base.files import replacing
+from ..formats import read_array
+from ..frontend.reading import MODEL_EXTENSIONS
+from . import provenance
 
 if TYPE_CHECKING:
     from ..frontend.network import Network
@@ -42,12 +47,16 @@ def plan(
     """A task for each model, named or in a named folder, and for each row of the codes."""
     models: list[Path] = []
     for source in sources:
-        models += sorted(p for p in source.iterdir() if p.suffix.lower() == ".onnx") if source.is_dir() else [source]
+        models += (
+            sorted(p for p in source.iterdir() if p.suffix.lower() in MODEL_EXTENSIONS) if source.is_dir() else [source]
+        )
     models = list(dict.fromkeys(models))
     if not models:
-        raise UsageError("There are no .onnx files to mesh.")
+        raise UsageError("There are no ONNX files to mesh.")
     # Read here, since a worker on another machine may not see the files.
     inputs = {name: read_array(path) for name, path in (options.get("input") or {}).items()}
+    if "transform" in options:
+        options = options | {"transform": read_array(options["transform"])}
     tasks = [Task(model, folder / (model.stem + extension), options | {"input": inputs}) for model in models]
     if codes:
         rows = read_array(codes[1])
@@ -72,15 +81,25 @@ def plan(
 
 
 def run(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Iterator[Record]:
-    """A record for each task, as it ends. An output that exists is whole, and is skipped."""
-    pending = []
+    """A record for each task, as it ends. An output that exists is whole, and is skipped unless it is stale."""
+    digest_of = functools.cache(provenance.model_digest)
+    pending, recipes = [], {}
     for task in tasks:
-        if task.output.exists():
+        if task.output.exists() and not provenance.is_recorded(task.output):
+            yield task.record("skipped", note="Nothing says what made this file. Delete it to have it made again.")
+            continue
+        recipe = recipes[str(task.output)] = provenance.recipe_of(digest_of(task.model), task.options)
+        if task.output.exists() and provenance.is_made_by(task.output, recipe):
             yield task.record("skipped")
         else:
             pending.append(task)
-    if pending:
-        yield from _on_cluster(pending, scheduler) if scheduler else _on_processes(pending, workers)
+    if not pending:
+        return
+    with closing(_on_cluster(pending, scheduler) if scheduler else _on_processes(pending, workers)) as records:
+        for record in records:
+            if record["status"] == "done":
+                provenance.record(Path(record["output"]), recipes[record["output"]])
+            yield record
 
 
 @functools.lru_cache(maxsize=1)
@@ -113,7 +132,7 @@ def _unwind(*_: object) -> None:
     raise KeyboardInterrupt  # so that a file being written is removed
 
 
-def _on_processes(tasks: Sequence[Task], workers: int) -> Iterator[Record]:
+def _on_processes(tasks: Sequence[Task], workers: int) -> Generator[Record, None, None]:
     """Each worker is a pool of its own, so that a crash is pinned on one task and spares the rest."""
     from ..base.machine import usable_cores
     from ..meshing.estimate import cell_limit
@@ -127,6 +146,7 @@ def _on_processes(tasks: Sequence[Task], workers: int) -> Iterator[Record]:
     try:
         while waiting or running:
             while waiting and len(running) < workers:
+                provenance.record(waiting[0].output, None)
                 pool = idle.pop() if idle else ProcessPoolExecutor(1, context, _leave_interrupts_to_parent)
                 try:
                     future = pool.submit(_mesh, waiting[0].model, waiting[0].output, shares | waiting[0].options)
@@ -148,14 +168,29 @@ def _on_processes(tasks: Sequence[Task], workers: int) -> Iterator[Record]:
             pool.shutdown(cancel_futures=True)
 
 
+def _share_of_worker() -> dict[str, int]:
+    """A Dask worker runs a task on each of its threads, so each task gets one core and its part of the memory."""
+    import distributed
+
+    from ..meshing.estimate import cell_limit
+
+    worker = distributed.get_worker()
+    limit = worker.memory_manager.memory_limit
+    # By default Dask pauses a worker at 80% of its limit.
+    return {
+        "threads": 1,
+        "max_cells": max(1, cell_limit(None, int(0.8 * limit) if limit else None) // worker.state.nthreads),
+    }
+
+
 def _mesh_to_bytes(model: bytes, extension: str, options: dict[str, Any]) -> tuple[Record, bytes]:
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "mesh" + extension)
-        result = _mesh(model, output, options)
+        result = _mesh(model, output, _share_of_worker() | options)
         return result, output.read_bytes() if result["status"] == "done" else b""
 
 
-def _on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Record]:
+def _on_cluster(tasks: Sequence[Task], address: str) -> Generator[Record, None, None]:
     """Models go out and meshes come back as bytes, so the workers need share no file system."""
     try:
         import distributed
@@ -175,12 +210,14 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Record]:
         return client.submit(bytes, data, key=f"model-{os.urandom(8).hex()}")
 
     with client:
+        _require_package(client)
         waiting, finished = deque(tasks), distributed.as_completed(loop=client.loop)
         running: dict[Any, Task] = {}
         while waiting or running:
             # A window of tasks keeps the workers busy without piling their meshes up in memory.
             while waiting and len(running) < 2 * max(1, sum(client.nthreads().values())):
                 task = waiting.popleft()
+                provenance.record(task.output, None)
                 try:
                     future = client.submit(
                         _mesh_to_bytes, sent(task.model), task.output.suffix, task.options, pure=False
@@ -193,6 +230,17 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Iterator[Record]:
             if running:
                 future = next(finished)
                 yield _collect(running.pop(future), future)
+
+
+def _require_package(client: Any) -> None:
+    """The scheduler unpickles each task too. Without the package, the cluster would fail them all obscurely."""
+    try:
+        installed = [client.run_on_scheduler(find_spec, "onnx2mesh"), *client.run(find_spec, "onnx2mesh").values()]
+    except Exception:  # a cluster may forbid this
+        return
+    if not all(installed):
+        where = "some of its workers" if installed[0] else "its scheduler"
+        raise Error(f"The Dask cluster lacks onnx2mesh on {where}.\nInstall it on the scheduler and on every worker.")
 
 
 def _collect(task: Task, future: Any) -> Record:

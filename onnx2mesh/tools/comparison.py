@@ -1,92 +1,140 @@
-"""Conversion regression: is a mesh still a model's surface, and how far apart are two surfaces?"""
+"""Conversion regression: how far apart are two surfaces?"""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.box import Box
-from ..base.errors import UsageError
-from ..base.settings import Settings
+from ..base.settings import DEFAULT_TOLERANCE, Settings, require_positive, thread_count
 from ..frontend import ModelSource, NotPiecewiseLinear
 from ..frontend.network import Network, binder_of, box_of, load
-from ..mesh import EXTENSIONS, Mesh, read_mesh
-from ..mesh.sampling import contains, distances_to, sample_points
-from ..mesh.topology import bounding_box, topology_of
+from ..mesh import Mesh, read_mesh
+from ..mesh.sampling import contains, distances_to, sample_points, vertex_normals
+from ..mesh.topology import bounding_box
+from ..meshing.distances import signed_steps
 from ..meshing.pipeline import extract
-from ..meshing.sampled import distances_along, level_and_side
-from ..seeds.lines import bisect
+from ..meshing.sampled import SampledModel
+from ..meshing.surface import Surface
+from .checking import is_mesh
 
-Surface = ModelSource | Network | Mesh
+Source = ModelSource | Network | Mesh
 
 _MATCHED_POINTS = 2048  # an optimal matching costs the cube of this
 
 
-def _is_mesh(surface: Surface) -> bool:
-    return isinstance(surface, Mesh) or (
-        isinstance(surface, str | os.PathLike) and Path(surface).suffix.lower() in EXTENSIONS
-    )
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A mesh and, if that is only within a tolerance of a model, the model's own surface to correct it by."""
 
+    mesh: Mesh
+    surface: Surface | None = None
 
-def as_mesh(surface: Any, options: Mapping[str, Any]) -> Mesh:
-    if isinstance(surface, Mesh):
-        return surface
-    return read_mesh(surface) if _is_mesh(surface) else extract(surface, **options)
+    @classmethod
+    def of(cls, source: Any, options: Mapping[str, Any]) -> Shape:
+        if is_mesh(source):
+            return cls(source if isinstance(source, Mesh) else read_mesh(source))
+        network, settings = load(source), Settings(**options)
+        try:
+            mesh = extract(network, **options)
+        except NotPiecewiseLinear as refusal:
+            if settings.method or settings.certify or "--tolerance" not in refusal.remedy:
+                raise
+            mesh = extract(network, **{**options, "method": "adaptive", "tolerance": DEFAULT_TOLERANCE, "weld": None})
+        if "tolerance" not in mesh.report or "transform" in mesh.report:
+            return cls(mesh)
+        box = box_of(network, settings.bounds)
+        return cls(
+            mesh, SampledModel(binder_of(network, settings), box, settings, thread_count(settings.threads)).surface
+        )
 
+    def points(self, samples: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Samples and then vertices, since the farthest point is often a corner, or on a speck that no sample
+        hits. Then their normals, and how far each may be from the true surface."""
+        vertices, faces = self.mesh.vertices, self.mesh.faces
+        points, normals = (
+            np.concatenate(pair)
+            for pair in zip(sample_points(vertices, faces, samples, rng), (vertices, vertex_normals(vertices, faces)))
+        )
+        if self.surface is None:
+            return points, normals, np.zeros(len(points))
+        steps = self._steps_to_surface(points, normals)
+        is_found = np.isfinite(steps) & ~self.surface.is_on_wall(points)
+        return (
+            points + np.where(is_found, steps, 0)[:, None] * normals,
+            normals,
+            ~is_found * self.mesh.report["tolerance"],
+        )
 
-def _require_positive(**values: float | None) -> None:
-    for name, value in values.items():
-        if value is not None and not 0 < value < np.inf:
-            raise UsageError(f"--{name} must be a positive number.")
+    def distances(self, points: Array, normals: Array) -> Array:
+        """Near a model's surface, they are taken from its field, which is far closer than the mesh."""
+        to_mesh = distances_to(points, self.mesh.vertices, self.mesh.faces)
+        if self.surface is None:
+            return to_mesh
+        slack, steps = self.mesh.report["tolerance"], np.full(len(points), np.inf)
+        near = to_mesh < 2 * slack
+        steps[near] = np.abs(self._steps_to_surface(points[near], normals[near]))
+        return np.where(near, np.where(steps < to_mesh + slack, steps, np.maximum(to_mesh - slack, 0)), to_mesh)
+
+    def _steps_to_surface(self, points: Array, normals: Array) -> Array:
+        assert self.surface is not None
+        return signed_steps(
+            self.surface.excess, points, normals, 4 * self.mesh.report["tolerance"], 1e-7 * self.surface.box.size
+        )
 
 
 def compare(
-    a: Surface, b: Surface, *, threshold: float = 0.005, samples: int = 100_000, **options: Any
+    a: Source, b: Source, *, threshold: float = 0.005, samples: int = 100_000, **options: Any
 ) -> dict[str, Any]:
     """The distances between two surfaces, each a mesh or a model; docs/toolkit.md defines them.
 
-    Models are meshed with `options`, as by `extract`. `threshold` is the F-score's.
+    Models are meshed with `options`, as by `extract`, and smooth ones adaptively. `threshold` is the F-score's.
     """
     Settings.check_names(options)
-    _require_positive(threshold=threshold, samples=samples)
-    meshes = [as_mesh(surface, options) for surface in (a, b)]
-    rng = np.random.default_rng(0)
-    points = [sample_points(mesh.vertices, mesh.faces, samples, rng)[0] for mesh in meshes]
-    gaps, farthest = [], 0.0
-    for own, mesh, other in zip(points, meshes, meshes[::-1]):
-        # Vertices too, since the farthest point is often a corner, or on a speck that no sample hits.
-        distances = distances_to(np.concatenate([own, mesh.vertices]), other.vertices, other.faces)
-        gaps.append(distances[:samples])
-        farthest = max(farthest, float(distances.max()))
+    require_positive(threshold=threshold, samples=samples)
+    return compare_shapes(Shape.of(a, options), Shape.of(b, options), threshold, samples)
+
+
+def compare_shapes(a: Shape, b: Shape, threshold: float, samples: int) -> dict[str, Any]:
+    rng, gaps, farthest = np.random.default_rng(0), [], 0.0
+    with ThreadPoolExecutor(1) as pool:
+        matching = pool.submit(_earth_movers_distance, a.mesh, b.mesh)  # it has no threads of its own
+        for own, other in ((a, b), (b, a)):
+            points, normals, doubt = own.points(samples, rng)
+            distances = np.maximum(other.distances(points, normals) - doubt, 0)
+            gaps.append(distances[:samples])
+            farthest = max(farthest, float(distances.max()))
+        overlap = _intersection_over_union([a.mesh, b.mesh], 2 ** int(np.ceil(np.log2(2 * samples))))
     precision, recall = (float((gap <= threshold).mean()) for gap in gaps)
     return {
         "chamfer": float((gaps[0].mean() + gaps[1].mean()) / 2),
         "hausdorff": farthest,
-        "emd": _earth_movers_distance(meshes[0], meshes[1], rng),
-        "iou": _intersection_over_union(meshes, 2 * samples, rng),
+        "emd": matching.result(),
+        "iou": overlap,
         "f_score": 2 * precision * recall / (precision + recall) if precision + recall else 0.0,
         "threshold": threshold,
     }
 
 
-def _earth_movers_distance(a: Mesh, b: Mesh, rng: np.random.Generator) -> float:
+def _earth_movers_distance(a: Mesh, b: Mesh) -> float:
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 
-    costs = cdist(*(sample_points(mesh.vertices, mesh.faces, _MATCHED_POINTS, rng)[0] for mesh in (a, b)))
-    return float(costs[linear_sum_assignment(costs)].mean())
+    rng = np.random.default_rng(1)
+    ours, theirs = (sample_points(mesh.vertices, mesh.faces, _MATCHED_POINTS, rng)[0] for mesh in (a, b))
+    costs = cdist(ours, theirs)
+    # Taking a number from a whole column keeps the best matching. Where the shapes lie apart, this makes it
+    # several times quicker to find.
+    reduced = costs - costs.min(axis=1, keepdims=True)
+    return float(costs[linear_sum_assignment(reduced - reduced.min(axis=0))].mean())
 
 
-def _intersection_over_union(meshes: list[Mesh], samples: int, rng: np.random.Generator) -> float | None:
-    from scipy.stats import qmc
-
-    box = bounding_box(np.concatenate([mesh.vertices for mesh in meshes]))
-    points = box.at(qmc.Sobol(3, seed=rng).random_base2(int(np.ceil(np.log2(samples)))))
+def _intersection_over_union(meshes: list[Mesh], samples: int) -> float | None:
+    points = bounding_box(np.concatenate([mesh.vertices for mesh in meshes])).spread(samples)
     a, b = (contains(points, mesh.vertices, mesh.faces) for mesh in meshes)
     return float((a & b).sum() / (a | b).sum()) if (a | b).any() else None
 
@@ -109,69 +157,3 @@ def exceeded(metrics: Mapping[str, Any], limits: Mapping[str, float | None]) -> 
             shown = "undefined" if value is None else f"{value:.6g}"
             lines.append(f"{LIMITS[name]} is {shown}, and may be at {'most' if is_most else 'least'} {limit:g}")
     return lines
-
-
-def check(
-    model: ModelSource | Network, mesh: Any, *, tolerance: float | None = None, samples: int = 5000, **options: Any
-) -> dict[str, Any]:
-    """Whether a mesh, or a mesh file, is the model's surface: `ok`, and `failures` to say why not.
-
-    The model is only evaluated, never meshed, so this is independent of the marching and works for
-    smooth models too. `tolerance` defaults to 1e-5 of the box's size; `options` are those of `extract`.
-    """
-    Settings.check_names(options)
-    _require_positive(tolerance=tolerance, samples=samples)
-    if not _is_mesh(mesh):
-        raise UsageError(f"The second argument must be a mesh: one of {' '.join(EXTENSIONS)}.")
-    settings, network, mesh = Settings(**options), load(model), as_mesh(mesh, {})
-    box, rng = box_of(network, settings.bounds), np.random.default_rng(0)
-    excess, tolerance = _excess(network, box, settings), tolerance or 1e-5 * box.size
-
-    points, normals = sample_points(mesh.vertices, mesh.faces, samples, rng)
-    # A cap lies on a wall, and is right wherever the solid is behind it.
-    is_cap = (np.minimum(np.abs(points - box.low), np.abs(points - box.high)) <= tolerance).any(axis=1)
-    is_cap &= excess(points - 2 * tolerance * normals) <= 0
-    reach = max(box.size / 16, tolerance)
-    to_model = distances_along(excess, points[~is_cap], normals[~is_cap], reach, finest=tolerance / 64)
-    to_mesh = distances_to(_surface_points(excess, box, samples, rng), mesh.vertices, mesh.faces)
-
-    # Rounded coordinates are put back on the walls, so that a rim there is not taken for a hole.
-    snapped = mesh.vertices
-    for wall in (box.low, box.high):
-        snapped = np.where(np.abs(snapped - wall) <= 1e-6 * np.abs(wall), wall, snapped)
-    found = topology_of(snapped, mesh.faces, box)
-    failures = list(found.faults)
-    if off := int((to_model > tolerance).sum()):
-        failures.append(f"{off} of {len(to_model)} mesh points are off the model's surface, or face inward")
-    if missed := int((to_mesh > tolerance).sum()):
-        failures.append(f"{missed} of {len(to_mesh)} points of the model's surface are not on the mesh")
-    return {
-        "ok": not failures,
-        "failures": failures,
-        "watertight": found.facts["watertight"],
-        "mesh_to_model": float(np.minimum(to_model, 2 * reach).max(initial=0)),
-        "model_to_mesh": float(to_mesh.max(initial=0)),
-        "tolerance": tolerance,
-    }
-
-
-def _excess(network: Network, box: Box, settings: Settings) -> Callable[[Array], Array]:
-    """Positive outside the solid: in float64 if the model can be lowered, else as onnxruntime runs it."""
-    binder = binder_of(network, settings)
-    try:
-        field = binder.field(box)
-    except NotPiecewiseLinear:
-        evaluate, default_level = binder.__call__, 0.5 * binder.ends_in_sigmoid
-    else:
-        evaluate, default_level = field.__call__, field.head.default_level
-    level, inside = level_and_side(evaluate, default_level, box, settings)
-    return lambda points: (evaluate(points) - level) * (1 if inside == "negative" else -1)
-
-
-def _surface_points(excess: Callable[[Array], Array], box: Box, count: int, rng: np.random.Generator) -> Array:
-    cloud = box.at(rng.random((20 * count, 3)))
-    is_outside = excess(cloud) > 0
-    if is_outside.all() or not is_outside.any():
-        return np.empty((0, 3))
-    pairs = np.stack([rng.choice(cloud[~is_outside], count), rng.choice(cloud[is_outside], count)], axis=1)
-    return bisect(excess, pairs, 36).mean(axis=1)

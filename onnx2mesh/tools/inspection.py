@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..base.box import Box
-from ..base.errors import ModelError, UsageError
-from ..base.machine import usable_cores
-from ..base.settings import Settings
+from ..base.errors import Error, ModelError, UsageError
+from ..base.settings import Settings, thread_count
 from ..field.ir import Field
-from ..frontend import ModelSource, NotPiecewiseLinear
+from ..frontend import Binder, ModelSource, NotPiecewiseLinear
 from ..frontend.interface import Port, free_inputs
 from ..frontend.network import Network, binder_of, box_of, load, parsed_model
 from ..meshing import estimate
 from ..meshing.problem import Problem
+from ..meshing.sampled import SampledModel
 from ..seeds import sample_surface
 
 
@@ -36,22 +36,35 @@ def inspect(model: ModelSource | Network, **options: Any) -> dict[str, Any]:
         "bounds": box.bounds,
     }
     try:
-        field = binder_of(network, settings).field(box)
+        binder = binder_of(network, settings)
+        field = binder.field(box)
     except (ModelError, UsageError) as error:
         obstacles = [asdict(obstacle) for obstacle in error.obstacles] if isinstance(error, NotPiecewiseLinear) else []
         for obstacle in obstacles:
             del obstacle["position"]
-        return report | {"meshable": False, "problem": str(error), "obstacles": obstacles}
-    return report | {"meshable": True, "problem": None, "obstacles": []} | _describe_field(field, box, settings)
+        report |= {"meshable": False, "problem": str(error), "obstacles": obstacles}
+        if not isinstance(error, NotPiecewiseLinear):
+            return report
+        try:
+            return report | _describe_values(binder, box, settings) | {"needs": error.remedy}
+        except Error as failure:
+            return report | {"problem": f"{error.causes}\n{failure}"}
+    return report | {"meshable": True, "problem": None, "obstacles": []} | _describe_field(field, binder, box, settings)
 
 
 def _describe(port: Port) -> dict[str, Any]:
     return {"name": port.name, "shape": None if port.shape is None else list(port.shape), "type": port.dtype.name}
 
 
-def _describe_field(field: Field, box: Box, settings: Settings) -> dict[str, Any]:
-    problem = Problem.of(field, box, settings, int(settings.threads or usable_cores()))
-    points, area = sample_surface(problem.sampler, problem.inside)
+def _describe_values(binder: Binder, box: Box, settings: Settings) -> dict[str, Any]:
+    model = SampledModel(binder, box, settings, thread_count(settings.threads))
+    model(box.spread(24**3))
+    return model.surface.facts() | {"range": [model.lowest, model.highest]}
+
+
+def _describe_field(field: Field, binder: Binder, box: Box, settings: Settings) -> dict[str, Any]:
+    problem = Problem.of(field, binder, box, settings, thread_count(settings.threads))
+    points, area = sample_surface(problem.sampler, problem.marched_side)
     cells = estimate.cell_count(problem.solid, points, area, box) if problem.can_reach_level else 0
     return {
         "layers": [
@@ -62,8 +75,7 @@ def _describe_field(field: Field, box: Box, settings: Settings) -> dict[str, Any
         "structures": structures(field),
         "units": field.units,
         "range": list(problem.value_range()),
-        "level": problem.level,
-        "inside": problem.inside,
+        **problem.surface.facts(),
         "estimated_cells": cells,
         "estimated_bytes": estimate.BASE_BYTES + estimate.BYTES_PER_CELL * cells,
     }

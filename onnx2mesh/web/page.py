@@ -13,15 +13,27 @@ from typing import Any
 import viser
 
 from ..base.errors import Error, printable
-from ..base.settings import CHOICES
 from ..frontend.network import Network, load
 from ..mesh import Mesh
 from ..meshing.pipeline import extract
 from ..tools.inspection import inspect
+from .controls import NONE, Controls, in_page_terms, set_value
 from .view import MOST_FACES, View
 
-_NO_EXAMPLE = "(none)"
-_STAGES = ("reading", "lowering", "seeding", "certifying", "marching", "assembling", "checking")
+_STAGES = (
+    "reading",
+    "lowering",
+    "seeding",
+    "certifying",
+    "marching",
+    "sampling",
+    "assembling",
+    "decimating",
+    "editing",
+    "measuring",
+    "checking",
+    "colouring",
+)
 
 
 class _Cancelled(Exception):
@@ -41,17 +53,12 @@ def _block(name: str, text: str, style: str = "") -> str:
     return f'<pre id="{name}" style="{look}">{html.escape(text)}</pre>'
 
 
-def _set(control: Any, value: object) -> None:
-    """viser's annotations hide this setter from mypy."""
-    control.value = value
-
-
 class Page:
     def __init__(self, client: viser.ClientHandle, upload_limit: int, turn: threading.Lock) -> None:
         self._client, self._upload_limit, self._turn = client, upload_limit, turn
         self._view, self._examples = View(client), _examples()
         self._network: Network | None = None
-        self._exact: Mesh | None = None
+        self._whole: Mesh | None = None
         self._shown: Mesh | None = None
         self._name, self._shown_percent = "", 100.0
         self._working, self._cancelled = threading.Lock(), threading.Event()
@@ -61,25 +68,20 @@ class Page:
     def _add_controls(self, gui: viser.GuiApi) -> None:
         with gui.add_folder("Model"):
             self._upload = gui.add_upload_button(f"Upload ONNX (up to {self._upload_limit / 1e6:g} MB)")
-            self._example = gui.add_dropdown("Example", [_NO_EXAMPLE, *self._examples])
+            self._example = gui.add_dropdown("Example", [NONE, *self._examples])
             self._layers = gui.add_html("")
-        with gui.add_folder("Surface"):
-            self._level = gui.add_number("Level", 0.0, step=1e-6)
-            self._low = gui.add_vector3("Box from", (-1.0, -1.0, -1.0), step=1e-4)
-            self._high = gui.add_vector3("Box to", (1.0, 1.0, 1.0), step=1e-4)
-            self._seeding = gui.add_dropdown("Seeding", CHOICES["seeding"])
-            self._cap = gui.add_checkbox("Close at the box", False)
-            self._certify = gui.add_checkbox("Certify", False)
-            self._start, self._stop = gui.add_button("Mesh"), gui.add_button("Cancel", color="gray")
-            self._bar = gui.add_progress_bar(0, animated=True)
+        self._controls = Controls(gui)
+        self._start, self._stop = gui.add_button("Mesh"), gui.add_button("Cancel", color="gray")
+        self._bar = gui.add_progress_bar(0, animated=True)
         self._status = gui.add_html(_block("status", "Upload a model, or pick an example."))
         with gui.add_folder("Result"):
             self._edges = gui.add_checkbox("Cell edges", True)
             self._percent = gui.add_slider("Faces, %", 0.5, 100.0, 0.5, 100.0)
-            self._format = gui.add_dropdown("Format", ("obj", "ply", "stl", "glb"))
+            self._format = gui.add_dropdown("Format", ("obj", "ply", "stl", "glb", "3mf"))
             self._download = gui.add_button("Download")
 
         self._upload.on_upload(self._job(lambda: self._open(self._upload.value.name, self._upload.value.content)))
+        self._controls.code.on_upload(self._job(self._open_code))
         self._example.on_update(self._job(self._open_example))
         self._start.on_click(self._job(self._mesh))
         self._stop.on_click(lambda _: self.cancel())
@@ -94,12 +96,12 @@ class Page:
         self._say(f"The file is larger than the upload limit of {self._upload_limit / 1e6:g} MB.", is_error=True)
 
     def _say(self, text: str, is_error: bool = False) -> None:
-        self._status.content = _block("status", text, "color:#c92a2a" if is_error else "")
+        self._status.content = _block("status", in_page_terms(text), "color:#c92a2a" if is_error else "")
 
     def _enable(self, idle: bool) -> None:
         self._start.disabled = not idle or self._network is None
         self._stop.visible = self._bar.visible = not idle
-        self._percent.disabled = self._exact is None
+        self._percent.disabled = self._whole is None
         self._download.disabled = not idle or self._shown is None
 
     def _job(self, work: Callable[[], None]) -> Callable[[Any], None]:
@@ -130,7 +132,7 @@ class Page:
             self._open(path.name, path.read_bytes())
 
     def _open(self, name: str, data: bytes) -> None:
-        self._network = self._exact = self._shown = None
+        self._network = self._whole = self._shown = None
         self._layers.content = ""
         self._view.clear()
         if len(data) > self._upload_limit:
@@ -138,24 +140,40 @@ class Page:
         self._say("Reading...")
         network = load(data)
         about = inspect(network)
-        if not about["meshable"]:
-            raise Error(about["problem"])
         self._network, self._name = network, re.sub(r"[^\w-]+", "_", Path(name).stem)[:80] or "mesh"
-        lines = [
-            about["ir"],
-            *about["structures"],
-            f"{about['units']:,} units, about {about['estimated_cells']:,} cells",
-        ]
-        self._layers.content = _block("layers", "\n".join(lines), "max-height:150px;overflow:auto")
-        _set(self._level, about["level"])
-        _set(self._low, tuple(about["bounds"][:3]))
-        _set(self._high, tuple(about["bounds"][3:]))
-        self._say(f"{printable(name)} is ready to mesh.")
+        self._controls.reset(about)
+        self._describe(about, f"{printable(name)} is ready to mesh.")
+
+    def _describe(self, about: dict[str, Any], when_ready: str) -> None:
+        self._controls.follow(about)
+        if about["meshable"]:
+            lines = [
+                about["ir"],
+                *about["structures"],
+                f"{about['units']:,} units, about {about['estimated_cells']:,} cells",
+            ]
+        elif "--tolerance" in about.get("needs", []):
+            lines = [about["problem"].rpartition("\n")[0], 'So it is meshed within the "Tolerance".']
+        else:
+            raise Error(about["problem"])
+        lines.append("Its values range from {:.4g} to {:.4g}.".format(*about["range"]))
+        self._layers.content = _block("layers", in_page_terms("\n".join(lines)), "max-height:110px;overflow:auto")
+        self._say(when_ready)
+
+    def _open_code(self) -> None:
+        file = self._controls.code.value
+        if len(file.content) > self._upload_limit:
+            return self.refuse_upload()
+        self._controls.take_code(file.name, file.content)
+        if self._network is not None:
+            self._describe(
+                inspect(self._network, **self._controls.binding()), f"With {printable(file.name)}, it is ready to mesh."
+            )
 
     def _progress(self, stage: str, detail: str) -> None:
         if self._cancelled.is_set():
             raise _Cancelled
-        _set(self._bar, 100 * (_STAGES.index(stage) + 0.5) / len(_STAGES) if stage in _STAGES else 0)
+        set_value(self._bar, 100 * (_STAGES.index(stage) + 0.5) / len(_STAGES) if stage in _STAGES else 0)
         self._say(f"{stage} {detail}")
 
     def _mesh(self) -> None:
@@ -164,38 +182,44 @@ class Page:
         while not self._turn.acquire(timeout=0.1):
             self._progress("waiting", "for another job to end")
         try:
-            self._exact = extract(
-                self._network,
-                level=self._level.value,
-                bounds=[*self._low.value, *self._high.value],
-                seeding=self._seeding.value,
-                cap=self._cap.value,
-                certify=self._certify.value,
-                progress=self._progress,
-            )
+            self._whole = extract(self._network, **self._controls.options(), progress=self._progress)
         finally:
             self._turn.release()
+        self._controls.follow(self._whole.report)
         self._shown_percent = 100.0
-        _set(self._percent, 100.0)
-        self._show(self._exact)
+        set_value(self._percent, 100.0)
+        if self._whole.colors is not None:  # the edges would hide them
+            set_value(self._edges, False)
+        self._show(self._whole)
 
     def _decimate(self) -> None:
         # A drag queues many updates; the first does the latest value, and the rest find it done.
         percent = self._percent.value
-        if self._exact is not None and percent != self._shown_percent:
+        if self._whole is not None and percent != self._shown_percent:
             self._progress("simplifying", f"to {percent:g}%")
-            self._show(self._exact if percent >= 100 else self._exact.simplify(percent / 100))
+            self._show(self._whole if percent >= 100 else self._whole.simplify(percent / 100, progress=self._progress))
             self._shown_percent = percent
 
     def _show(self, mesh: Mesh) -> None:
-        self._shown, report = mesh, mesh.report
+        self._shown = mesh
         self._view.show(mesh, self._edges.value)
-        kind = "exact" if report["exact"] else f"simplified, moved {report['edit_error']['max']:.2g} at most"
+        self._tell_about(mesh)
+
+    def _tell_about(self, mesh: Mesh) -> None:
+        report = mesh.report
+        if report["exact"]:
+            kind = f"exact, from {report['cells']:,} cells"
+        elif "tolerance" in report:
+            kind = f"within {report['tolerance']:.3g}, measured {report['max_distance']:.2g}"
+        else:
+            kind = f"simplified, moved {report['edit_error']['max']:.2g} at most"
+        volume = "no volume, since it is open" if report["volume"] is None else f"volume {report['volume']:.5g}"
         lines = [
-            f"{report['faces']:,} triangles from {report['cells']:,} cells ({kind})",
-            f"{report['components']} component(s), "
-            f"{'watertight' if report['watertight'] else 'open'}, area {report['area']:.5g}",
-            *report["warnings"],
+            f"{report['faces']:,} triangles ({kind})",
+            f"{report['components']} component(s), {'watertight' if report['watertight'] else 'open'}",
+            f"area {report['area']:.5g}, {volume}",
+            f"The solid is where {report['solid']}.",
+            *(f"Warning: {warning}" for warning in report["warnings"]),
         ]
         if len(mesh.faces) > MOST_FACES:
             lines.append("That is too many to show: lower the face count, or download it.")
@@ -207,4 +231,5 @@ class Page:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, f"{self._name}.{self._format.value}")
             self._shown.save(path)
+            self._tell_about(self._shown)
             self._client.send_file_download(path.name, path.read_bytes(), save_immediately=True)

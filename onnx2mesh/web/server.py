@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import socket
 import threading
 from collections.abc import Callable
@@ -20,6 +21,7 @@ class _LocalServer(viser.ViserServer):
 
 def serve(host: str, port: int, upload_limit: int, on_ready: Callable[[str], None]) -> None:
     """Runs until interrupted. `on_ready` gets the page's address."""
+    _require_upload_hooks()
     server = _LocalServer(host=host, port=_free_port(host, port), label="onnx2mesh", verbose=False)
     server.gui.configure_theme(control_layout="fixed", control_width="large", show_logo=False, show_share_button=False)
     server.scene.set_up_direction("+y")
@@ -28,8 +30,9 @@ def serve(host: str, port: int, upload_limit: int, on_ready: Callable[[str], Non
 
     @server.on_client_connect
     def _(client: viser.ClientHandle) -> None:
-        page = pages[client.client_id] = Page(client, upload_limit, turn)
-        _limit_uploads(client, upload_limit, page.refuse_upload)
+        # First, so that a client whose uploads cannot be limited gets no button to make one.
+        _limit_uploads(client, upload_limit, lambda: pages[client.client_id].refuse_upload())
+        pages[client.client_id] = Page(client, upload_limit, turn)
 
     @server.on_client_disconnect
     def _(client: viser.ClientHandle) -> None:
@@ -55,6 +58,26 @@ def _free_port(host: str, port: int) -> int:
         raise Error(
             f"Cannot listen on {quoted(host)}, port {port}: {error.strerror}.\nChoose another --port or --host."
         ) from None
+
+
+def _require_upload_hooks() -> None:
+    """viser has no public way to limit an upload. If its private one has changed, no page is served."""
+    try:
+        start, part = viser._messages.FileTransferStartUpload, viser._messages.FileTransferPart
+        gui, client = inspect.getsource(viser.GuiApi), inspect.getsource(viser.ClientHandle)
+        is_known = (
+            all("transfer_uuid" in kind.__annotations__ for kind in (start, part))
+            and all(name in gui for name in ("_current_file_upload_states", '"total_bytes"', '"transferred_bytes"'))
+            and "_websock_connection" in client
+            and hasattr(viser.infra.WebsockClientConnection, "register_handler")
+        )
+    except (AttributeError, OSError, TypeError):
+        is_known = False
+    if not is_known:
+        raise Error(
+            "This version of viser has changed how uploads work, so their size cannot be limited.\n"
+            'Install one that is known to work: pip install "viser==1.1.1"'
+        )
 
 
 def _limit_uploads(client: viser.ClientHandle, limit: int, refuse: Callable[[], None]) -> None:

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import viser
 
 from ..base.arrays import Array
+from ..formats import glb
 from ..mesh import Mesh
+from ..mesh.mesh import geometry_of
 from ..mesh.topology import bounding_box
 
 # Beyond these, a browser runs out of memory or stalls.
@@ -18,7 +23,7 @@ class View:
     def __init__(self, client: viser.ClientHandle) -> None:
         self._scene = client.scene
         self._edges: viser.LineSegmentsHandle | None = None
-        self._surface: viser.MeshHandle | None = None
+        self._surface: viser.MeshHandle | viser.GlbHandle | None = None
         client.camera.position, client.camera.look_at = (1.0, 0.9, 1.9), (0.0, 0.0, 0.0)
 
     def clear(self) -> None:
@@ -31,18 +36,17 @@ class View:
         self.clear()
         if len(mesh.faces) > MOST_FACES:
             return
-        box = bounding_box(mesh.vertices)
-        vertices = ((mesh.vertices - box.center) * (1.8 / box.size)).astype(np.float32)
-        self._surface = self._scene.add_mesh_simple(
-            "/surface",
-            vertices,
-            mesh.faces,
-            color=(120, 165, 225),
-            flat_shading=True,
-            side="double",
-            cast_shadow=False,
-            receive_shadow=False,
-        )
+        geometry = geometry_of(mesh, y_up=True)
+        box = bounding_box(geometry.vertices)
+        vertices = ((geometry.vertices - box.center) * (1.8 / box.size)).astype(np.float32)
+        shadows: dict[str, Any] = {"cast_shadow": False, "receive_shadow": False}
+        if mesh.colors is None and mesh.normals is None:
+            self._surface = self._scene.add_mesh_simple(
+                "/surface", vertices, mesh.faces, color=(120, 165, 225), flat_shading=True, side="double", **shadows
+            )
+        else:
+            data = b"".join(make() for make in glb.write(replace(geometry, vertices=vertices)))
+            self._surface = self._scene.add_glb("/surface", data, **shadows)
         if len(edges := cell_edges(mesh)) <= _MOST_EDGES:
             self._edges = self._scene.add_line_segments(
                 "/edges", vertices[edges], (25, 45, 85), thickness=0.7, thickness_units="screen", visible=with_edges

@@ -11,6 +11,8 @@ constexpr double kPrecision = 0.1;
 constexpr int kEverywhere = kCellWidth / 2;
 // A plain that lies just off the level, or a jump, sags at its edge however close one looks.
 constexpr int kMostFutile = 3;
+// At this scale, over the error, every point of a piece is that close to a root, whatever the surface does.
+constexpr double kFinest = 1.2;
 
 // A slope along a random edge is half the gradient, and the upper quartile three quarters.
 double gradient_from(std::vector<double> slopes) {
@@ -113,8 +115,6 @@ unsigned Refiner::suspect_tetrahedra(const Diamond& diamond, const Fresh& fresh)
   const int child_scale = is_last_of_scale ? scale / 2 : scale;
   if (child_scale >= kEverywhere) return ~0u;
 
-  if (span < 1.5 * error_) return 0;
-
   unsigned suspects = 0;
   for_each_bit(fresh.leaves, [&](int at) {
     const std::array<int, 4> corners = diamond.tetrahedron(at);
@@ -144,7 +144,7 @@ void Refiner::split_where_needed(Job& job, const std::vector<Fresh>& fresh) {
     const auto& [star, leaves] = fresh[at];
     const Diamond diamond(lattice.place(star.corners[0]));
     const int scale = scale_of(diamond.corners[0]);
-    if (!leaves || scale <= 4 || (scale < kEverywhere / 2 && scale * lattice.step() < error_ / 3)) return;
+    if (!leaves || scale <= 4 || (scale < kEverywhere / 2 && scale * lattice.step() < kFinest * error_)) return;
     const unsigned chosen = suspect_tetrahedra(diamond, fresh[at]) |
                             (is_crossed(star, star.present) ? bent_tetrahedra(samples_, diamond, star, error_) : 0);
     for_each_bit(chosen & leaves, [&](int tetrahedron) {

@@ -65,6 +65,14 @@ inline MeshView view_of(const Input<double, -1, 3>& points, const Input<int, -1,
   return {points_of(points), points.shape(0), reinterpret_cast<const Triangle*>(faces.data()), faces.shape(0)};
 }
 
+inline const Index* checked_starts(const Input<int, -1>& corners, const Input<int, -1>& starts) {
+  const auto* offsets = reinterpret_cast<const Index*>(starts.data());
+  if (starts.size() == 0 || !std::is_sorted(offsets, offsets + starts.size()) ||
+      offsets[starts.size() - 1] > corners.size())
+    throw std::invalid_argument("the faces' starts do not fit their corners");
+  return offsets;
+}
+
 inline nb::tuple arrays_of(TriangleMesh&& mesh) {
   const std::size_t vertices = mesh.points.size(), faces = mesh.triangles.size();
   return nb::make_tuple(to_numpy<double>(std::move(mesh.points), {vertices, 3}),
@@ -75,6 +83,7 @@ void bind_marching(nb::module_& module);
 void bind_frontiers(nb::module_& module);
 void bind_meshes(nb::module_& module);
 void bind_sampling(nb::module_& module);
+void bind_formats(nb::module_& module);
 void bind_audits(nb::module_& module);
 
 }  // namespace o2m

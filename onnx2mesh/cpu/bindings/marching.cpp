@@ -75,6 +75,19 @@ void bind_marching(nb::module_& module) {
       });
   nb::class_<Marched>(module, "Marched");
 
+  module.def("values_at", [](const Runner& run, const Problem& problem, Input<double, -1, 3> points) {
+    constexpr std::size_t kPerTask = 64;
+    Buffer<double> values(points.shape(0));
+    run([&](Job& job) {
+      for_each_task_with(
+          job, (values.size() + kPerTask - 1) / kPerTask, [&] { return Evaluator(problem); },
+          [&](Evaluator& evaluator, std::size_t task) {
+            for (std::size_t at = task * kPerTask; at < std::min(values.size(), (task + 1) * kPerTask); ++at)
+              values[at] = evaluator.evaluate(points_of(points)[at]);
+          });
+    });
+    return to_numpy<double>(std::move(values), {points.shape(0)});
+  });
   module.def("certify", [](const Runner& run, const Problem& problem) {
     return run([&](Job& job) { return certify(job, problem); });
   });

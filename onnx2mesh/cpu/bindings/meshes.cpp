@@ -1,20 +1,56 @@
 // Work on finished meshes.
 #include "cpu/bindings/common.h"
 #include "cpu/decimate/decimate.h"
-#include "cpu/mesh/obj_text.h"
+#include "cpu/mesh/outline.h"
 #include "cpu/mesh/topology.h"
+#include "cpu/mesh/weld.h"
+#include "cpu/spatial/rays.h"
 
 namespace o2m {
 namespace {
 
-template <class Format>
-nb::bytes text_from(const Format& format) {
-  std::string text;
-  {
-    const nb::gil_scoped_release unlocked;
-    text = format();
-  }
-  return nb::bytes(text.data(), text.size());
+using Vertices = Input<double, -1, 3>;
+using Faces = Input<int, -1, 3>;
+
+auto triangles_of(const Runner& run, Vertices vertices, Input<int, -1> corners, Input<int, -1> starts) {
+  const Index* offsets = checked_starts(corners, starts);
+  const auto* indices = reinterpret_cast<const Index*>(corners.data());
+  if (std::any_of(indices, indices + corners.size(), [&](Index vertex) { return vertex >= vertices.shape(0); }))
+    throw std::invalid_argument("a face names a vertex that does not exist");
+  const std::vector<Triangle> triangles = run([&](Job& job) {
+    return collect<Triangle>(job, starts.size() - 1, [&](std::size_t face, std::vector<Triangle>& found) {
+      triangulate_outline(job, indices + offsets[face], offsets[face + 1] - offsets[face], points_of(vertices), found);
+    });
+  });
+  return to_numpy<int>(Buffer<Triangle>(triangles.begin(), triangles.end()), {triangles.size(), 3});
+}
+
+nb::tuple separated(const Runner& run, Vertices vertices, Faces faces) {
+  return arrays_of(run([&, view = view_of(vertices, faces)](Job& job) {
+    const Topology found = topology_of(job, view.points, view.vertices, view.triangles, view.faces, Box{});
+    const auto* corners = reinterpret_cast<const Index*>(view.triangles);
+    PolygonMesh mesh = {{view.points, view.points + view.vertices},
+                        running_total(job, view.faces, [](std::size_t) { return 3; }),
+                        {corners, corners + 3 * view.faces}};
+    separate_touching_parts(job, mesh, found.tangled);
+    Buffer<Triangle> triangles = triangulate(job, mesh);
+    return TriangleMesh{std::move(mesh.points), std::move(triangles)};
+  }));
+}
+
+auto vertex_normals(const Runner& run, Vertices vertices, Faces faces) {
+  const MeshView mesh = view_of(vertices, faces);
+  Buffer<Vec3> normals(mesh.vertices, Vec3{});
+  run([&](Job& job) {
+    mesh.check(job);
+    for (const Triangle* face = mesh.triangles; face != mesh.triangles + mesh.faces; ++face) {
+      const Corners t = corners_of(*face, mesh.points);
+      for (int at = 0; at < 3; ++at)
+        normals[(*face)[at]] = normals[(*face)[at]] + corner_normal(t[(at + 1) % 3] - t[at], t[(at + 2) % 3] - t[at]);
+    }
+    for (Vec3& normal : normals) normal = squared(normal) > 0 ? unit_or_zero(normal) : Vec3{0, 1, 0};
+  });
+  return to_numpy<double>(std::move(normals), {mesh.vertices, 3});
 }
 
 }  // namespace
@@ -29,24 +65,21 @@ void bind_meshes(nb::module_& module) {
       .def_ro("unused_vertices", &Topology::unused_vertices)
       .def_ro("area", &Topology::area)
       .def_ro("volume", &Topology::volume);
-  module.def("topology_of",
-             [](const Runner& run, Input<double, -1, 3> points, Input<int, -1, 3> faces, const Bounds& bounds) {
-               return run([&](Job& job) {
-                 return topology_of(job, points_of(points), points.shape(0),
-                                    reinterpret_cast<const Triangle*>(faces.data()), faces.shape(0), box_of(bounds));
-               });
-             });
-  module.def("decimate", [](const Runner& run, Input<double, -1, 3> points, Input<int, -1, 3> faces, std::size_t target,
-                            double distance) {
+  module.def("topology_of", [](const Runner& run, Vertices points, Faces faces, const Bounds& bounds) {
+    return run([&](Job& job) {
+      return topology_of(job, points_of(points), points.shape(0), reinterpret_cast<const Triangle*>(faces.data()),
+                         faces.shape(0), box_of(bounds));
+    });
+  });
+  module.def("decimate", [](const Runner& run, Vertices points, Faces faces, std::size_t target, double distance) {
     return arrays_of(run([&](Job& job) { return decimate(job, view_of(points, faces), target, distance); }));
   });
-  module.def("distances_to", [](const Runner& run, Input<double, -1, 3> points, Input<double, -1, 3> vertices,
-                                Input<int, -1, 3> faces) {
+  module.def("distances_to", [](const Runner& run, Vertices points, Vertices vertices, Faces faces) {
     const std::size_t count = points.shape(0);
     return to_numpy<double>(
         run([&](Job& job) { return distances_to(job, view_of(vertices, faces), points_of(points), count); }), {count});
   });
-  module.def("face_areas", [](const Runner& run, Input<double, -1, 3> vertices, Input<int, -1, 3> faces) {
+  module.def("face_areas", [](const Runner& run, Vertices vertices, Faces faces) {
     const MeshView mesh = view_of(vertices, faces);
     Buffer<double> areas(mesh.faces);
     run([&](Job& job) {
@@ -57,16 +90,18 @@ void bind_meshes(nb::module_& module) {
     });
     return to_numpy<double>(std::move(areas), {mesh.faces});
   });
-  module.def("obj_vertices", [](Input<double, -1, 3> points) {
-    return text_from([&] { return obj_vertices(points_of(points), points.shape(0)); });
+  module.def("triangles_of", triangles_of);
+  module.def("separated", separated);
+  module.def("vertex_normals", vertex_normals);
+  module.def("winding_numbers", [](const Runner& run, Vertices points, Vertices vertices, Faces faces) {
+    const std::size_t count = points.shape(0);
+    return to_numpy<int>(
+        run([&](Job& job) { return winding_numbers(job, view_of(vertices, faces), points_of(points), count); }),
+        {count});
   });
-  module.def("obj_faces", [](Input<int, -1> corners, Input<int, -1> starts) {
-    const auto* offsets = reinterpret_cast<const Index*>(starts.data());
-    if (starts.size() == 0 || !std::is_sorted(offsets, offsets + starts.size()) ||
-        offsets[starts.size() - 1] > corners.size())
-      throw std::invalid_argument("the faces' starts do not fit their corners");
-    return text_from(
-        [&] { return obj_faces(reinterpret_cast<const Index*>(corners.data()), offsets, starts.size() - 1); });
+  module.def("rasterize", [](const Runner& run, Vertices vertices, Faces faces, std::uint16_t size) {
+    return to_numpy<int>(run([&](Job& job) { return rasterize(job, view_of(vertices, faces), size); }),
+                         {size, size, 3});
   });
 }
 

@@ -6,5 +6,6 @@ NB_MODULE(_native, module) {
   o2m::bind_frontiers(module);
   o2m::bind_meshes(module);
   o2m::bind_sampling(module);
+  o2m::bind_formats(module);
   o2m::bind_audits(module);
 }

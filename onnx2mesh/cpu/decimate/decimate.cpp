@@ -15,6 +15,9 @@ constexpr double kShare = 0.3;
 // would hardly ever pass.
 constexpr double kTrustedError = 0.4, kHopelessError = 1.2;
 
+constexpr std::size_t kWorthSampling = 20000;
+constexpr double kMostStrays = 0.02;
+
 // Cuts space by planes that part a sample of the vertices about evenly, in other directions for each `turn`.
 class Partition {
  public:
@@ -77,6 +80,8 @@ class Decimation {
     for (std::size_t before = 2 * faces_; faces_ > target_ && faces_ < before - before / 32;) {
       before = faces_;
       pass(Pass::kTrusted, cost_of(kTrustedError), false);
+      // On a rough surface, the deeper the trust goes the more of it is taken back.
+      if (work_.reference && faces_ > kWorthSampling && share_of_strays(work_) > kMostStrays) break;
     }
     settle_and_count(bool(work_.reference));
     exhaust(work_.reference ? Pass::kChecked : Pass::kTrusted, cost_of(kHopelessError));

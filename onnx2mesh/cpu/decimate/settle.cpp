@@ -53,9 +53,7 @@ class Inspection {
 
   void place_anchors() {
     for_each_index(job_, work_.points.size(), [&](std::size_t vertex) {
-      Anchor& anchor = work_.anchors[vertex];
-      if (work_.is_live[vertex] && !anchor.is_placed)
-        anchor = work_.reference->anchor_for(work_.points[vertex], work_.up_at(Index(vertex)), anchor.face);
+      if (work_.is_live[vertex]) work_.anchors[vertex] = work_.placed_anchor(Index(vertex));
     });
   }
 
@@ -105,6 +103,28 @@ class Inspection {
 };
 
 }  // namespace
+
+double share_of_strays(const WorkingMesh& work) {
+  constexpr std::size_t kSamples = 400;
+  const std::size_t vertices = work.points.size();
+  PatchCheck check;
+  int strays = 0;
+  for (std::size_t sample = 0; sample < kSamples; ++sample) {
+    std::size_t vertex = sample * vertices / kSamples;
+    const std::size_t end = (sample + 1) * vertices / kSamples;
+    while (vertex < end && !(work.is_live[vertex] && work.sites[vertex].time)) ++vertex;
+    if (vertex == end) continue;
+    const Index face = work.mesh.any_edge(Index(vertex)) / 3;
+    NewFace changed = work.new_face(face);
+    Anchor anchors[3];
+    for (int at = 0; at < 3; ++at) {
+      anchors[at] = work.placed_anchor(work.mesh.triangles()[face][at]);
+      changed.anchors[at] = &anchors[at];
+    }
+    strays += !check.is_close(*work.reference, changed);
+  }
+  return double(strays) / kSamples;
+}
 
 void settle(Job& job, WorkingMesh& work, bool checks_distance) {
   Inspection(job, work, checks_distance).run();

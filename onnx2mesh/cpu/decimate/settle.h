@@ -9,4 +9,7 @@ namespace o2m {
 // reference. That ends, at the latest, with the mesh of the last call. What is left can no longer be taken back.
 void settle(Job& job, WorkingMesh& work, bool checks_distance);
 
+// The share of a sample of the changed faces that stray from the reference.
+double share_of_strays(const WorkingMesh& work);
+
 }  // namespace o2m

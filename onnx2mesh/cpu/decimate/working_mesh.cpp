@@ -116,13 +116,14 @@ Point WorkingMesh::confined(Point point, unsigned walls) const {
   return point;
 }
 
-Vec3 WorkingMesh::up_at(Index vertex) const {
+Anchor WorkingMesh::placed_anchor(Index vertex) const {
+  if (anchors[vertex].is_placed) return anchors[vertex];
   Vec3 sum{};
   mesh.around(vertex, [&](Index edge) {
     sum = sum + corner_normal(points[mesh.to(edge)] - points[vertex],
                               points[mesh.from(mesh.previous(edge))] - points[vertex]);
   });
-  return unit_or_zero(sum);
+  return reference->anchor_for(points[vertex], unit_or_zero(sum), anchors[vertex].face);
 }
 
 NewFace WorkingMesh::new_face(Index face) const {

@@ -37,7 +37,7 @@ class WorkingMesh {
 
   // Onto the walls, and into the box.
   Point confined(Point point, unsigned walls) const;
-  Vec3 up_at(Index vertex) const;
+  Anchor placed_anchor(Index vertex) const;
   NewFace new_face(Index face) const;
   std::vector<Index> live_faces(Job& job) const;
   TriangleMesh result(Job& job) const;

@@ -8,8 +8,6 @@
 namespace o2m {
 namespace {
 
-constexpr Index kNone = ~Index(0);
-
 Word edge_key(Index from, Index to) { return Word(from) << 32 | to; }
 Word undirected_key(Index a, Index b) { return edge_key(std::min(a, b), std::max(a, b)); }
 

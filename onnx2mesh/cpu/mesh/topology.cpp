@@ -74,14 +74,16 @@ void examine_fans(Index vertex, Wedge* first, Wedge* last, const Point* points, 
     found.hole_edges += !(walls.walls_at(points[vertex]) & walls.walls_at(points[wedge->from]));
   }
   found.repeated_edges += repeats;
-  if (repeats) return;
+  if (repeats) return found.tangled.push_back(vertex);
   std::ptrdiff_t reached = 1;
   for (const Wedge* wedge = start; reached < last - first; ++reached) {
     const Index to = wedge->to;
     wedge = std::partition_point(first, last, [&](const Wedge& other) { return other.from < to; });
     if (wedge == last || wedge->from != to || wedge == start) break;
   }
-  found.pinched_vertices += reached < last - first;
+  if (reached == last - first) return;
+  ++found.pinched_vertices;
+  found.tangled.push_back(vertex);
 }
 
 }  // namespace
@@ -155,6 +157,7 @@ Topology topology_of(Job& job, const Point* points, std::size_t vertices, const 
     for (const auto field : {&Topology::components, &Topology::rim_edges, &Topology::hole_edges,
                              &Topology::repeated_edges, &Topology::pinched_vertices, &Topology::unused_vertices})
       total.*field += part.*field;
+    total.tangled.insert(total.tangled.end(), part.tangled.begin(), part.tangled.end());
     total.area += part.area;
     total.volume += part.volume;
   }

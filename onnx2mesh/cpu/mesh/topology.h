@@ -16,6 +16,7 @@ struct Topology {
   std::int64_t pinched_vertices = 0;
   std::int64_t unused_vertices = 0;
   double area = 0, volume = 0;
+  std::vector<Index> tangled;  // the vertices that are pinched, or at a repeated edge
 };
 
 Topology topology_of(Job& job, const Point* points, std::size_t vertices, const Triangle* triangles, std::size_t count,

@@ -251,6 +251,17 @@ int weld(Job& job, PolygonMesh& mesh, const Box& walls, double distance, bool fo
   return apply(job, mesh, walls, merges, vertices_of_faces(job, mesh, is_flat), true);
 }
 
+void separate_touching_parts(Job& job, PolygonMesh& mesh, const std::vector<Index>& suspects) {
+  std::vector<Mark> marks(mesh.points.size(), kUntouched);
+  for (const Index vertex : suspects) marks[vertex] = kWhole;
+  const std::vector<Index> old = faces_with(job, mesh, marks, kWhole);
+  std::vector<Face> faces;
+  for (const Index index : old) faces.emplace_back(mesh.begin(index), mesh.end(index));
+  const std::vector<Index> copies =
+      separate_fans(faces, mesh.points, [&](Index vertex) { return marks[vertex] != kUntouched; });
+  replace_faces(job, mesh, old, faces, copies, marks);
+}
+
 double largest_coordinate(Job& job, const PolygonMesh& mesh) {
   std::vector<double> largest(slices_of(mesh.points.size()) + 1);
   for_each_slice(job, mesh.points.size(), [&](std::size_t slice, std::size_t begin, std::size_t end) {

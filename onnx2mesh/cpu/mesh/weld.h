@@ -16,6 +16,10 @@ void remove_degeneracies(Job& job, PolygonMesh& mesh, const Box& walls);
 // are equal in float32. Returns how many components were left alone because they would vanish.
 int weld(Job& job, PolygonMesh& mesh, const Box& walls, double distance, bool for_float32);
 
+// Gives parts that touch in an edge or a point their own copies of the vertices there. For a mesh whose vertices
+// were merged by position, where `suspects` are those that are not manifold.
+void separate_touching_parts(Job& job, PolygonMesh& mesh, const std::vector<Index>& suspects);
+
 double largest_coordinate(Job& job, const PolygonMesh& mesh);
 
 }  // namespace o2m

@@ -66,15 +66,17 @@ void MeshView::check(Job& job) const {
   });
 }
 
-Buffer<double> distances_to(Job& job, const MeshView& mesh, const Point* points, std::size_t count) {
+UnitMesh::UnitMesh(Job& job, const MeshView& mesh)
+    : frame(bounding_box(job, mesh.points, mesh.vertices)), points(mesh.vertices) {
   mesh.check(job);
-  const UnitFrame frame(bounding_box(job, mesh.points, mesh.vertices));
-  Buffer<Point> vertices(mesh.vertices);
-  for_each_index(job, mesh.vertices, [&](std::size_t at) { vertices[at] = frame.to_unit(mesh.points[at]); });
+  for_each_index(job, mesh.vertices, [&](std::size_t at) { points[at] = frame.to_unit(mesh.points[at]); });
   std::vector<Index> faces(mesh.faces);
   std::iota(faces.begin(), faces.end(), 0);
-  const TriangleTree tree(job, vertices.data(), mesh.triangles, faces);
+  tree = TriangleTree(job, points.data(), mesh.triangles, faces);
+}
 
+Buffer<double> distances_to(Job& job, const MeshView& mesh, const Point* points, std::size_t count) {
+  const UnitMesh unit(job, mesh);
   // In spatial order, one point's nearest triangle is a good first bound for the next.
   const Buffer<Word> order = spatial_order(job, points, count);
   constexpr std::size_t kPerTask = 512;
@@ -82,16 +84,16 @@ Buffer<double> distances_to(Job& job, const MeshView& mesh, const Point* points,
   for_each_task(job, (count + kPerTask - 1) / kPerTask, [&](std::size_t task) {
     Index nearest = kNone;
     for (std::size_t at = task * kPerTask; at < std::min(count, (task + 1) * kPerTask); ++at) {
-      const Point point = frame.to_unit(points[Index(order[at])]);
+      const Point point = unit.frame.to_unit(points[Index(order[at])]);
       double least = HUGE_VAL;
       const auto measure = [&](Index face) {
         const double value =
-            squared(point - nearest_on_triangle(point, corners_of(mesh.triangles[face], vertices.data())));
+            squared(point - nearest_on_triangle(point, corners_of(mesh.triangles[face], unit.points.data())));
         if (value < least) nearest = face;
         return least = std::min(least, value);
       };
-      tree.least_squared_distance(point, nearest == kNone ? HUGE_VAL : measure(nearest), measure);
-      distances[Index(order[at])] = std::sqrt(least) * frame.size;
+      unit.tree.least_squared_distance(point, nearest == kNone ? HUGE_VAL : measure(nearest), measure);
+      distances[Index(order[at])] = std::sqrt(least) * unit.frame.size;
     }
   });
   return distances;

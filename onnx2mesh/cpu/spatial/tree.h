@@ -109,6 +109,15 @@ struct MeshView {
   std::size_t faces;
 };
 
+// A mesh made ready for searches.
+struct UnitMesh {
+  UnitMesh(Job& job, const MeshView& mesh);
+
+  UnitFrame frame;
+  Buffer<Point> points;
+  TriangleTree tree;
+};
+
 // From each point to the nearest triangle.
 Buffer<double> distances_to(Job& job, const MeshView& mesh, const Point* points, std::size_t count);
 

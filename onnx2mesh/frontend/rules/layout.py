@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 
 from ..algebra import Algebra
-from ..folding import run_node
+from ..constants import run_node
 from ..node import Node, Unsupported
 from ..tensor import BLOCKED, Tensor, compacted, constant, pooled
 

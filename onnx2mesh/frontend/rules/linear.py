@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra import Algebra
-from ..folding import FLOAT_TYPES
+from ..constants import FLOAT_TYPES
 from ..node import Node, Unsupported
 from ..tensor import Tensor, Value, constant
 from .select import select
@@ -117,13 +117,7 @@ def linear_regressor(do: Algebra, node: Node) -> Value:
 
 def cast(do: Algebra, node: Node) -> Value:
     x = node.inputs[0]
-    if node.operator == "CastLike":
-        is_float = isinstance(node.inputs[1], Tensor) or node.inputs[1].dtype.kind == "f"
-        if not isinstance(x, Tensor):
-            return x.astype(np.float64)
-    else:
-        is_float = node.attribute("to") in FLOAT_TYPES
-    if not is_float and x.step != (0, 1):
+    if node.attribute("to") not in FLOAT_TYPES and x.step != (0, 1):
         raise Unsupported("rounds a value that depends on the point, which makes the field jump")
     return x
 
@@ -184,7 +178,6 @@ RULES = {
     "AveragePool": average_pool,
     "BatchNormalization": batch_normalization,
     "Cast": cast,
-    "CastLike": cast,
     "Conv": conv,
     "Div": divide,
     "Dropout": dropout,

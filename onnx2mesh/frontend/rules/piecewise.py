@@ -95,7 +95,9 @@ def softmax(do: Algebra, node: Node) -> Value:
     """Over two classes it is the sigmoid of their difference."""
     x = node.inputs[0]
     axis = range(x.ndim)[node.attribute("axis", -1 if node.opset >= 13 else 1)]
-    if x.shape[axis] != 2 or (node.opset < 13 and np.prod(x.shape[axis:]) != 2):
+    if node.opset < 13 and np.prod(x.shape[axis:]) == 2:  # then it runs over all the axes from this one on
+        axis = x.shape.index(2, axis)
+    elif x.shape[axis] != 2 or node.opset < 13:
         raise Unsupported("is not piecewise linear")
     return _with_head(node, Tensor.of(do.subtract(x, x.moved(lambda index: np.flip(index, axis)))), "Sigmoid")
 

@@ -1,0 +1,76 @@
+"""What made each mesh of a batch, so that a later run can tell which are stale.
+
+The record of FOLDER/NAME is FOLDER/.onnx2mesh/NAME.json. An output with no record is taken to be up to date, since
+the first release kept none.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..base.errors import Error, quoted
+from ..base.files import replacing
+from ..base.settings import Settings
+from ..base.version import VERSION
+
+_FORMAT = 1
+_WITHOUT_EFFECT = ("threads", "device", "max_cells", "progress")
+
+Recipe = dict[str, Any]
+
+
+def model_digest(path: Path) -> str | None:
+    """Of the graph with its external data; None if it cannot be read."""
+    from ..frontend import read_model
+
+    try:
+        return hashlib.sha256(read_model(path).proto.SerializeToString(deterministic=True)).hexdigest()
+    except Error:
+        return None
+
+
+def recipe_of(digest: str | None, options: Mapping[str, Any]) -> Recipe:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {name: plain(part) for name, part in value.items()}
+        if isinstance(value, np.ndarray):
+            return f"{list(value.shape)} {hashlib.sha256(value.astype(float).tobytes()).hexdigest()}"
+        return (
+            list(value) if isinstance(value, tuple) else value if isinstance(value, str | int | float) else repr(value)
+        )
+
+    usual: dict[str, Any] = Settings().given() | {"input": {}}
+    given = {name: plain(value) for name, value in options.items() if name not in _WITHOUT_EFFECT}
+    options = {name: value for name, value in given.items() if value != usual.get(name)}
+    return {"format": _FORMAT, "version": VERSION, "model": digest, "options": options}
+
+
+def _record_of(output: Path) -> Path:
+    return output.parent / ".onnx2mesh" / f"{output.name}.json"
+
+
+def is_recorded(output: Path) -> bool:
+    return _record_of(output).exists()
+
+
+def is_made_by(output: Path, recipe: Recipe) -> bool:
+    try:
+        return bool(json.loads(_record_of(output).read_bytes()) == recipe)
+    except (OSError, ValueError):
+        return False
+
+
+def record(output: Path, recipe: Recipe | None) -> None:
+    """None marks an output that is being made, so that a run which is killed halfway leaves it stale."""
+    try:
+        _record_of(output).parent.mkdir(exist_ok=True)
+    except OSError as error:
+        raise Error(f"Cannot make the folder {quoted(_record_of(output).parent)}: {error.strerror}.") from None
+    with replacing(_record_of(output)) as path:
+        path.write_text(json.dumps(recipe or {"format": _FORMAT, "unfinished": True}))
