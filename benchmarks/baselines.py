@@ -13,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import onnx
 import onnxruntime
+from band import narrow_band
 from skimage import measure
 
 Geometry = tuple[np.ndarray, np.ndarray]
@@ -44,6 +45,11 @@ class Grid:
         batches = (points[at : at + self.batch] for at in range(0, len(points), self.batch))
         return np.concatenate([self._session.run(None, {self._input: batch})[0][:, 0] for batch in batches])
 
+    def evaluate_on_all_cores(self, points: np.ndarray) -> np.ndarray:
+        parts = np.array_split(points.astype("f4"), min(CORES, len(points)))
+        with ThreadPoolExecutor(CORES) as pool:
+            return np.concatenate(list(pool.map(self.evaluate, parts)))
+
     def sample(self, resolution: int, slices: int | None = None) -> np.ndarray:
         ticks = np.linspace(-1, 1, resolution, dtype=np.float32)
         plane = np.stack(np.meshgrid(ticks[:1] * 0, ticks, ticks, indexing="ij"), axis=-1).reshape(-1, 3)
@@ -64,6 +70,11 @@ def _in_box(places: np.ndarray, resolution: int) -> np.ndarray:
 def marching_cubes(grid: Grid, resolution: int) -> Geometry:
     places, faces = measure.marching_cubes(grid.sample(resolution), 0)[:2]
     return _in_box(places, resolution), faces
+
+
+def band(grid: Grid, resolution: int) -> Geometry:
+    places, faces, _ = narrow_band(lambda unit: grid.evaluate_on_all_cores(2 * unit - 1), resolution)
+    return 2 * places - 1, faces
 
 
 _CORNERS = np.array([[x, y, z] for x in (0, 1) for y in (0, 1) for z in (0, 1)])

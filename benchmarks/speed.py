@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import Result, exact, on_grid, print_row
+from measuring import Result, extracted, on_grid, print_row
 
 COLUMNS = (
     "model",
@@ -55,7 +55,9 @@ def in_turns(runs: dict[str, Callable[[], Result]], rounds: int) -> dict[str, Re
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "models", nargs="*", default=sorted(map(str, Path(__file__).parents[1].glob("models/[gk]*.onnx")))
+        "models",
+        nargs="*",
+        default=[str(Path(__file__).parents[1] / f"models/{name}.onnx") for name in ("gear", "knot")],
     )
     parser.add_argument("--resolution", type=int, default=256)
     parser.add_argument("--rounds", type=int, default=1, help="measure this often, and keep the middle times")
@@ -73,9 +75,9 @@ def main() -> None:
 
     summary = []
     for path in options.models:
-        runs = {"ours": partial(exact, path), "grid": partial(on_grid, path, options.resolution)}
+        runs = {"ours": partial(extracted, path), "grid": partial(on_grid, path, options.resolution)}
         if options.threads:
-            runs["one thread"] = partial(exact, path, threads=1)
+            runs["one thread"] = partial(extracted, path, threads=1)
         results = in_turns(runs, options.rounds)
         ours, grid = results["ours"], results["grid"]
         cells, stages = ours.report["cells"], ours.report["seconds"]
@@ -95,7 +97,7 @@ def main() -> None:
         row += [f"{ours.distance:.0e}", f"{grid.distance:.1e}", f"{seeding:.0%}"]
         summary.append([grid.seconds / ours.seconds, seeding])
         if options.certify:
-            proven = exact(path, certify=True)
+            proven = extracted(path, certify=True)
             row += [
                 f"{proven.seconds:.1f} s",
                 f"{grid.seconds / proven.seconds:.1f}",

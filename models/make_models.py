@@ -1,8 +1,12 @@
-"""Trains the example networks on closed-form shapes: python models/make_models.py (needs the learn extra)."""
+"""Trains the example networks on closed-form shapes. It needs the learn extra.
+
+python models/make_models.py [NAME ...]
+"""
 
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -42,6 +46,47 @@ def ring(axis: int) -> Callable[[Tensor], Tensor]:
     turn = torch.linspace(0, 2 * math.pi, 600)
     curve = torch.stack([0.8 * turn.cos(), 0.42 * turn.sin(), 0 * turn], 1).roll(axis, dims=1)
     return lambda points: tube(points, curve, 0.1)
+
+
+def gyroid(points: Tensor) -> Tensor:
+    """A thick sheet of the gyroid, cut to a ball with rounded rims."""
+    x, y, z = 6 * points.T
+    sheet = ((x.sin() * y.cos() + y.sin() * z.cos() + z.sin() * x.cos()).square() + 0.01).sqrt() / 9 - 0.05
+    return torch.logaddexp(60 * sheet, 60 * (points.norm(dim=1) - 0.85)) / 60
+
+
+def planet(points: Tensor) -> Tensor:
+    """A sea, and land where a sum of waves rises above it."""
+    generator = torch.Generator().manual_seed(3)
+    waves, phases = 3.2 * torch.randn(3, 14, generator=generator), 7 * torch.rand(14, generator=generator)
+    height = (nn.functional.normalize(points) @ waves + phases).sin().sum(dim=1) / 40
+    return points.norm(dim=1) - 0.72 - height.clamp(min=0)
+
+
+class Sine(nn.Module):
+    def forward(self, values: Tensor) -> Tensor:
+        return values.sin()
+
+
+def siren(depth: int, width: int) -> nn.Module:
+    network = nn.Sequential(*(Sine() if isinstance(part, nn.ReLU) else part for part in plain(depth, width)))
+    nn.init.uniform_(network[0].weight, -6, 6)
+    return network
+
+
+class Painted(nn.Module):
+    """A distance, and a colour that goes by the height above the sea."""
+
+    def __init__(self, distance: nn.Module) -> None:
+        super().__init__()
+        self.distance = distance
+
+    def forward(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        sea, sand, grass, rock, snow = torch.tensor(
+            [[0.15, 0.4, 0.75], [0.85, 0.8, 0.55], [0.3, 0.6, 0.3], [0.5, 0.42, 0.35], [1, 1, 1]]
+        )
+        steps = (200 * (points.norm(dim=1, keepdim=True) - torch.tensor([0.728, 0.742, 0.8, 0.85]))).sigmoid()
+        return self.distance(points), sea + steps @ torch.stack([sand - sea, grass - sand, rock - grass, snow - rock])
 
 
 def plain(depth: int, width: int) -> nn.Module:
@@ -91,8 +136,8 @@ def trained(network: nn.Module, shape: Callable[[Tensor], Tensor]) -> nn.Module:
     return network
 
 
-def export(network: nn.Module, name: str, output: str) -> None:
-    path, axes = Path(__file__).with_name(f"{name}.onnx"), {"points": {0: "n"}, output: {0: "n"}}
+def export(network: nn.Module, name: str, *outputs: str) -> None:
+    path, axes = Path(__file__).with_name(f"{name}.onnx"), {port: {0: "n"} for port in ("points", *outputs)}
     with warnings.catch_warnings(action="ignore"):
         # The TorchScript exporter, because the other stores the source's paths in the file.
         torch.onnx.export(
@@ -102,13 +147,21 @@ def export(network: nn.Module, name: str, output: str) -> None:
             dynamo=False,
             opset_version=17,
             input_names=["points"],
-            output_names=[output],
+            output_names=list(outputs),
             dynamic_axes=axes,
         )
 
 
+MODELS: dict[str, Callable[[], tuple[nn.Module, list[str]]]] = {
+    "knot": lambda: (trained(plain(5, 48), knot), ["distance"]),
+    "gear": lambda: (trained(Residual(2, 48), gear), ["distance"]),
+    "rings": lambda: (Pooled([trained(plain(3, 24), ring(axis)) for axis in range(3)]), ["occupancy"]),
+    "gyroid": lambda: (trained(siren(3, 64), gyroid), ["distance"]),
+    "planet": lambda: (Painted(trained(siren(3, 48), planet)), ["distance", "color"]),
+}
+
 if __name__ == "__main__":
     torch.manual_seed(0)
-    export(trained(plain(5, 48), knot), "knot", "distance")
-    export(trained(Residual(2, 48), gear), "gear", "distance")
-    export(Pooled([trained(plain(3, 24), ring(axis)) for axis in range(3)]), "rings", "occupancy")
+    for name in sys.argv[1:] or MODELS:
+        network, outputs = MODELS[name]()
+        export(network, name, *outputs)

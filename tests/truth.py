@@ -79,3 +79,29 @@ def polygons_by_brute_force(layers):
             corners = np.array(polygon)[:, :3]
             areas.append(np.linalg.norm(np.cross(corners, np.roll(corners, -1, axis=0)).sum(axis=0)) / 2)
     return np.sort(areas)
+
+
+def points_on(vertices, faces, count=20_000):
+    """The vertices, and points spread by area and along the edges."""
+    rng, areas = np.random.default_rng(0), np.linalg.norm(normals_of(vertices, faces), axis=1)
+    corners = vertices[faces[rng.choice(len(faces), count, p=areas / areas.sum())]]
+    return np.concatenate([vertices, np.einsum("nk,nkd->nd", rng.dirichlet([0.5] * 3, count), corners)])
+
+
+def distances_to(points, vertices, faces):
+    return np.sqrt(igl.point_mesh_squared_distance(points, vertices, faces.astype(np.int64))[0])
+
+
+def distances_between(a, b):
+    return np.concatenate(
+        [distances_to(points_on(x.vertices, x.faces), y.vertices, y.faces) for x, y in ((a, b), (b, a))]
+    )
+
+
+def crossing_triangles(vertices, faces):
+    import pymeshlab
+
+    meshes = pymeshlab.MeshSet()
+    meshes.add_mesh(pymeshlab.Mesh(vertices, faces))
+    meshes.compute_selection_by_self_intersections_per_face()
+    return meshes.current_mesh().selected_face_number()

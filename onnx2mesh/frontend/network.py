@@ -71,6 +71,10 @@ def box_of(network: Network, bounds: ArrayLike | None = None) -> Box:
     return Box.of(network.bounds if bounds is None else bounds)
 
 
+def with_default_output(network: Network, name: str | None) -> Network:
+    return Network(network._model, replace(network._binding, output=network._binding.output or name))
+
+
 def binder_of(network: Network, settings: Settings) -> Binder:
     """The model with `settings` laid over the network's own defaults."""
     return Binder(network._model, network._merged(settings), settings, lambda: box_of(network, settings.bounds))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +15,7 @@ from ..base.progress import Stages, cancellable
 from ..base.settings import DEFAULT_TOLERANCE, Edits, Settings, thread_count, tolerance_in
 from ..cuda import choose_device
 from ..frontend import Binder, ModelSource
-from ..frontend.network import Network, binder_of, box_of, load
+from ..frontend.network import Network, binder_of, box_of, load, with_default_output
 from ..mesh import Mesh
 from ..mesh.editing import require_pymeshlab
 from ..mesh.mesh import edited, geometry_of, with_geometry
@@ -40,21 +42,27 @@ def extract(model: ModelSource | Network, **options: Any) -> Mesh:
     if settings.smooth or settings.fill_holes:
         require_pymeshlab()
     threads, stages, matrix = thread_count(settings.threads), Stages(settings.progress), world_matrix(settings)
+    with cancellable(), _memory_explained(), serial_blas():
+        with stages("reading"):
+            network = load(model)
+            if painter := Painter(network, settings) if settings.colors else None:
+                network = with_default_output(network, painter.other_output)
+            binder, box = binder_of(network, settings), box_of(network, settings.bounds)
+        mesh = _mesh(binder, box, settings, threads, stages)
+        mesh = edited(mesh, replace(settings, tolerance=None), threads, stages)
+        mesh = _finished(mesh, painter, matrix, settings, threads, stages)
+    mesh.report.update(up=settings.up, seconds=stages.seconds)
+    return mesh
+
+
+@contextmanager
+def _memory_explained() -> Iterator[None]:
     try:
-        with cancellable(), serial_blas():
-            with stages("reading"):
-                network = load(model)
-                binder, box = binder_of(network, settings), box_of(network, settings.bounds)
-                painter = Painter(network, settings) if settings.colors else None
-            mesh = _mesh(binder, box, settings, threads, stages)
-            mesh = edited(mesh, replace(settings, tolerance=None), threads, stages)
-            mesh = _finished(mesh, painter, matrix, settings, threads, stages)
+        yield
     except MemoryError:
         raise Error(
             "The job ran out of memory.\nMesh the shape in parts with --bounds, or use fewer --threads."
         ) from None
-    mesh.report.update(up=settings.up, seconds=stages.seconds)
-    return mesh
 
 
 def _finished(

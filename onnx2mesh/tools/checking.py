@@ -21,7 +21,7 @@ from ..mesh.mesh import geometry_of
 from ..mesh.placement import Z_TO_Y_UP, has_y_up, world_matrix
 from ..mesh.sampling import distances_to, sample_points
 from ..mesh.topology import topology_of
-from ..meshing.distances import distances_along
+from ..meshing.distances import distances_along, farthest
 from ..meshing.sampled import SampledModel
 from ..meshing.surface import Surface
 from ..seeds.lines import bisect
@@ -56,6 +56,7 @@ def check(
     is_cap[is_cap] = excess(points[is_cap] - 2 * tolerance * normals[is_cap]) <= 0
     points, normals, reach = points[~is_cap], normals[~is_cap], max(box.size / 16, tolerance)
     to_model = distances_along(excess, points, normals, reach, finest=tolerance / 64)
+    _look_around(surface, points, normals, to_model, tolerance)
     to_mesh = distances_to(_surface_points(surface, samples, rng), vertices, faces)
 
     # Rounded coordinates are put back on the walls, so that a rim there is not taken for a hole.
@@ -84,6 +85,20 @@ def check(
         "model_to_mesh": float(to_mesh.max(initial=0)),
         "tolerance": tolerance,
     }
+
+
+def _look_around(surface: Surface, points: Array, normals: Array, distances: Array, tolerance: float) -> None:
+    """Shortens the distances of a few points whose normal passes the surface by, as near an edge or on a cap's rim."""
+    rows = np.flatnonzero(distances > tolerance)
+    if not 0 < len(rows) <= len(points) / 5:
+        return
+    ahead, behind = (surface.excess(points[rows] + step * normals[rows]) for step in (tolerance, -tolerance))
+    gaps = np.minimum(np.abs(points[rows] - surface.box.low), np.abs(points[rows] - surface.box.high))
+    rows = rows[(ahead >= behind) | (gaps.min(axis=1) <= tolerance)]
+    if len(rows):
+        distances[rows] = np.minimum(
+            distances[rows], farthest(surface.excess, points[rows], normals[rows], tolerance, 1.1 * tolerance)
+        )
 
 
 def _in_model_space(source: Any, settings: Settings) -> tuple[Array, Array, float]:

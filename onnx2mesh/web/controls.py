@@ -20,11 +20,12 @@ _CONTROL_OF = {
     "level": "Level", "inside": "Solid side", "bounds": "Box", "cap": "Close at the box", "certify": "Certify",
     "tolerance": "Tolerance", "output": "Output", "channel": "Channel", "input": "Upload code", "seeding": "Seeding",
     "point-input": "Point input", "coordinates": "Coordinates", "colors": "Colours", "view-input": "View input",
-    "dequantize": "Dequantize", "fill-cavities": "Fill cavities", "normals": "Normals", "scale": "Scale", "up": "Up axis",
+    "dequantize": "Dequantize", "fill-cavities": "Fill cavities", "normals": "Normals", "scale": "Scale",
+    "up": "Up axis",
 }  # fmt: skip
 # Advice that has no control, or that reads badly with a control's name in it.
 _REWORDED = {
-    r"Give (it one|the other \d+) with --input .*=FILE\.npy\.": 'Pick it in "Code for"; press "Upload code".',
+    r"Give .* --input .*=FILE\.npy\.": 'Pick it in "Code for", and press "Upload code".',
     r"and give the others with --input NAME=FILE\.npy": 'and give the others with "Upload code"',
     r"; `onnx2mesh inspect` lists them all": "",
     r", or raise --max-cells|, or use fewer --threads|, or give --weld 0": "",

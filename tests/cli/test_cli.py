@@ -6,16 +6,13 @@ import signal
 import subprocess
 import sys
 
-import meshio
 import numpy as np
 import onnx
 import pytest
-import trimesh
 
 import onnx2mesh
-from onnx2mesh.mesh import EXTENSIONS, formats
 
-from ..networks import MODELS, Graph, blob, boxes, code_diamond, diamond, diamond_field, mlp
+from ..networks import MODELS, Graph, blob, boxes, code_diamond, diamond, diamond_field, mlp, smooth_ball
 
 PROGRAM = [sys.executable, "-P", "-m", "onnx2mesh"]
 
@@ -40,49 +37,13 @@ def test_the_json_report(command):
         (["out.xyz"], "extension"),
         (["nowhere/out.obj"], "does not exist"),
         (["out.stl", "--polygons"], "only triangles"),
+        (["out.stl", "--normals"], "cannot hold normals"),
+        (["out.3mf", "--colors", "rgb"], "cannot hold colors"),
         (["out.obj", "--preview", "a.gif"], ".png"),
     ],
 )
 def test_outputs_are_checked_before_the_model_is_read(command, arguments, words):
     assert words in command("absent.onnx", *arguments, status=2).stderr
-
-
-@pytest.mark.parametrize("extension", [".obj", ".PLY", ".stl", ".glb", ".off"])
-def test_another_library_finds_the_files_watertight(knot, tmp_path, extension):
-    knot.save(tmp_path / f"knot{extension}")
-    loaded = trimesh.load_mesh(tmp_path / f"knot{extension}")
-    assert loaded.is_watertight and len(loaded.faces) == len(knot.faces)
-    assert loaded.volume == pytest.approx(knot.report["volume"], rel=1e-6)
-
-
-@pytest.mark.parametrize("extension", EXTENSIONS)
-def test_every_format_reads_back(tmp_path, extension):
-    onnx2mesh.extract(diamond()).save(tmp_path / f"a{extension}")
-    assert onnx2mesh.read_mesh(tmp_path / f"a{extension}").report["volume"] == pytest.approx(1 / 6)
-    assert len(list(tmp_path.iterdir())) == 1
-
-
-@pytest.mark.parametrize("extension", [".obj", ".ply"])
-def test_coordinates_survive_to_the_last_bit(knot, tmp_path, extension):
-    knot.save(tmp_path / f"a{extension}")
-    np.testing.assert_array_equal(meshio.read(tmp_path / f"a{extension}").points, knot.vertices)
-
-
-@pytest.mark.parametrize("extension", [".obj", ".ply", ".vtu", ".vtk"])
-def test_polygons_are_one_face_for_each_cell(command, extension):
-    report = json.loads(command(mlp(blob()), f"a{extension}", "--polygons", "--weld", 0, "--json").stdout)
-    assert sum(len(block) for block in meshio.read(f"a{extension}").cells) == report["cells"] == report["faces"]
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
-    def fill_disk(*_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(formats.native, "obj_faces", fill_disk)
-    (tmp_path / "a.obj").write_text("kept")
-    with pytest.raises(onnx2mesh.Error, match="No space"):
-        onnx2mesh.extract(diamond()).save(tmp_path / "a.obj")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["kept"]
 
 
 def test_progress_shows_on_a_terminal_and_ctrl_c_stops_the_kernel(tmp_path):
@@ -142,7 +103,8 @@ def test_inspect_lists_every_node_in_the_way(command):
     for operator in ("Softplus", "Elu", "Tanh") * 2:
         value = g.dense(getattr(g, operator)(value), np.eye(3), np.zeros(3))
     result = command("inspect", g.model(g.Sigmoid(diamond_field(g, points=value))))
-    assert result.stdout.count("node '") == 6 and "Sigmoid" not in result.stdout and "--method grid" in result.stdout
+    assert result.stdout.count("node '") == 6 and "Sigmoid" not in result.stdout
+    assert "range" in result.stdout and result.stdout.endswith("--tolerance 0.05%\n")
 
 
 def test_inspect_names_structures_and_estimates_cells(knot):
@@ -163,3 +125,29 @@ def test_doctor(command):
     report = json.loads(command("doctor", "--json").stdout)
     assert report["simd"] in report["simd_levels"] and report["versions"]["onnx"] == onnx.__version__
     assert "cuda self test" in command("doctor").stdout
+
+
+@pytest.mark.parametrize(
+    "extra", [[], ["--certify", "--weld=0", "--method", "exact", "--polygons"], ["--simplify", "0.5"]]
+)
+def test_a_refusal_ends_with_the_users_own_command_made_to_work(command, extra):
+    refusal = command(smooth_ball(), "my ball.ply", "--level", -0.25, *extra, "--json", status=1).stderr
+    words = shlex.split(refusal.splitlines()[-1])
+    assert words[:5] == ["onnx2mesh", "model0.onnx", "my ball.ply", "--level", "-0.25"]
+    assert words[-2:] == ["--tolerance", "0.05%"] and ("--simplify" in words) == ("--simplify" in extra)
+    assert json.loads(command(*words[1:]).stdout)["volume"] == pytest.approx(np.pi / 48, rel=0.03)
+
+
+def test_inspect_gives_the_range_of_a_smooth_model(command):
+    report = json.loads(command("inspect", smooth_ball(), "--level", 0.1, "--json").stdout)
+    assert report["range"] == pytest.approx([-0.5, 3**0.5 - 0.5], abs=0.08)
+    assert "The solid is where output <= 0.1" in command(*shlex.split(report["command"])[1:]).stderr
+
+
+def test_help_is_short_and_in_groups(command):
+    text = command("--help").stdout
+    assert len(text.splitlines()) < 85 and all(f"\n{name}:" in text for name in ("Which surface", "Units and axes"))
+
+
+def test_the_testing_module_is_an_attribute():
+    subprocess.run([sys.executable, "-P", "-c", "import onnx2mesh; onnx2mesh.testing.assert_same_surface"], check=True)

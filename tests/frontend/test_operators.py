@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from onnx import TensorProto, helper
 
 import onnx2mesh
+from onnx2mesh.frontend.rules import fused
 from onnx2mesh.frontend.walker import RULES, STRUCTURAL_RULES
 
 from ..networks import Graph, run
@@ -204,7 +205,7 @@ def test_head_moves_into_the_level(name):
 
 def test_every_rule_is_tested_and_documented():
     models = [*map(case_model, CASES), *map(head_model, HEADS)]
-    rules = {*RULES, *STRUCTURAL_RULES}
+    rules = {*RULES, *STRUCTURAL_RULES} - fused.RULES.keys()  # those are in test_saved_forms.py
     assert not rules - {node.op_type for model in models for node in model.graph.node}
     assert not rules - set(re.findall(r"\w+", (Path(__file__).parents[2] / "docs/operators.md").read_text()))
 

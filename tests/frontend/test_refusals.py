@@ -88,7 +88,7 @@ ZERO = np.array(0.0)
 )
 def test_what_is_not_piecewise_linear_is_named_with_a_way_forward(spoil, words):
     g = Graph()
-    with pytest.raises(onnx2mesh.ModelError, match=f"(?s){words}.*--method grid.*onnx2mesh fit"):
+    with pytest.raises(onnx2mesh.ModelError, match=f"(?s){words}.*--tolerance 0.05%"):
         onnx2mesh.extract(g.model(diamond_field(g, points=spoil(g, "points"))))
 
 
@@ -201,6 +201,13 @@ def test_damaged_bytes_raise_only_our_errors(changes):
         {"simplify": 2},
         {"simplify": 0.5, "faces": 9},
         {"resolution": 64},
+        {"tolerance": "5 mm"},
+        {"tolerance": 0},
+        {"tolerance": 0.1, "method": "grid"},
+        {"channel": "first"},
+        {"scale": 0},
+        {"translate": [1, 2]},
+        {"transform": np.eye(4), "scale": 2},
         {"method": "grid", "certify": True},
     ],
     ids=str,

@@ -13,8 +13,8 @@ import onnx2mesh
 from ..networks import run, smooth_ball
 
 pytest.importorskip("torch")
+from onnx2mesh.formats.clouds import read_cloud
 from onnx2mesh.learn import fit, train
-from onnx2mesh.learn.clouds import read_cloud
 
 SMALL = {"depth": 2, "width": 24, "steps": 200}
 CENTER, RADII = np.array([500.0, -200.0, 40.0]), np.array([30.0, 20.0, 25.0])
@@ -63,7 +63,7 @@ def test_fit_takes_a_cloud(tmp_path, normals):
 
 def test_a_smooth_model_is_distilled(tmp_path):
     onnx.save(smooth_ball(), tmp_path / "ball.onnx")
-    report = fit(tmp_path / "ball.onnx", tmp_path / "student.onnx", level=0.25, resolution=48, **SMALL)
+    report = fit(tmp_path / "ball.onnx", tmp_path / "student.onnx", level=0.25, **SMALL)
     mesh = onnx2mesh.extract(tmp_path / "student.onnx")
     points = trimesh.sample.sample_surface(trimesh.Trimesh(mesh.vertices, mesh.faces), 20_000, seed=0)[0]
     assert report["teacher_distance"] == pytest.approx(np.abs(np.linalg.norm(points, axis=1) - 0.75).mean(), rel=0.1)

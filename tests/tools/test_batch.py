@@ -10,6 +10,7 @@ import onnx
 import pytest
 import trimesh
 
+from onnx2mesh.meshing import estimate
 from onnx2mesh.tools import batch
 
 from ..networks import MODELS, code_diamond, diamond
@@ -39,7 +40,36 @@ def test_one_decoder_with_many_codes(command):
     np.save("codes.npy", [[0.25], [0.5], [0.75]])
     done = records(command("batch", code_diamond(), "out", "--codes", "code=codes.npy", "--workers", 1))
     assert [record["report"]["volume"] for record in done] == pytest.approx([1 / 48, 1 / 6, 9 / 16])
-    assert [record["code"] for record in done] == [0, 1, 2] and len(os.listdir("out")) == 3
+    assert [record["code"] for record in done] == [0, 1, 2] and len(list(Path("out").glob("*.obj"))) == 3
+
+
+def test_only_stale_outputs_are_made_again(command):
+    def statuses(*options):
+        return [
+            record["status"]
+            for record in records(
+                command("batch", "a.onnx", "out", "--codes", "code=codes.npy", "--workers", 1, *options)
+            )
+        ]
+
+    onnx.save(code_diamond(), "a.onnx", save_as_external_data=True, location="a.data", size_threshold=0)
+    np.save("codes.npy", [[0.25], [0.5]])
+    assert statuses() == ["done"] * 2 and statuses("--threads", 1, "--seeding", "dichotomy") == ["skipped"] * 2
+    np.save("codes.npy", [[0.25], [0.75]])
+    assert statuses() == ["skipped", "done"] and statuses("--scale", 2) == ["done"] * 2
+    Path("a.data").write_bytes((2 * np.fromfile("a.data", "f4")).tobytes())
+    assert statuses("--scale", 2) == ["done"] * 2
+    assert trimesh.load_mesh("out/a_00001.obj").volume == pytest.approx(9 / 16)
+
+
+def test_a_folder_with_no_records_still_resumes(command):
+    os.mkdir("out")
+    Path("out/model1.obj").write_text("from the first release")
+    assert [record["status"] for record in records(command("batch", diamond(), diamond(), "out"))] == [
+        "skipped",
+        "done",
+    ]
+    assert Path("out/model1.obj").read_text() == "from the first release"
 
 
 def test_two_models_may_not_share_an_output(command):
@@ -81,7 +111,9 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
             "--host",
             "127.0.0.1",
             "--nthreads",
-            "1",
+            "2",
+            "--memory-limit",
+            "2GB",
             "--no-nanny",
             "--no-dashboard",
         ]
@@ -94,6 +126,9 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
                 if len(statuses) == 2:
                     workers[0].kill()
             assert len(cluster.scheduler.workers) == 1
+            with distributed.Client(cluster, set_as_default=False) as client:
+                share = client.submit(batch._share_of_worker).result()
+            assert share == {"threads": 1, "max_cells": estimate.cell_limit(None, 16 * 10**8) // 2}
         finally:
             for process in workers:
                 process.kill()

@@ -1,84 +1,12 @@
 import json
-import sys
 
 import numpy as np
 import pytest
-import trimesh
-from PIL import Image
 
 import onnx2mesh
-from onnx2mesh.meshing import exact
 from onnx2mesh.testing import assert_same_surface
 
-from .. import truth
-from ..networks import MODELS, Graph, blob, boxes, diamond, diamond_field, mlp, smooth_ball
-
-
-def test_simplify_keeps_topology_and_reports_its_error(knot):
-    small = knot.simplify(0.05)
-    truth.assert_manifold(small.vertices, small.faces)
-    assert len(small.faces) == pytest.approx(0.05 * len(knot.faces), abs=2)
-    assert small.report["euler"] == knot.report["euler"] and knot.report["exact"] and not small.report["exact"]
-    distances = np.abs(onnx2mesh.load(MODELS / "knot.onnx")(small.vertices[small.faces].mean(axis=1)))
-    assert 0.3 < small.report["edit_error"]["mean"] / distances.mean() < 3
-
-
-def test_simplify_keeps_borders():
-    mesh = onnx2mesh.extract(mlp(blob()), bounds=[-1, -1, -1, 1, 1, 0.1])
-    small = mesh.simplify(faces=len(mesh.faces) // 3)
-    rims = [sorted(map(tuple, each.vertices[each.vertices[:, 2] == 0.1])) for each in (mesh, small)]
-    assert rims[0] == rims[1] != [] and len(small.faces) < len(mesh.faces) / 2
-
-
-def test_editing_flags_and_the_simplify_command(command):
-    def report(*arguments):
-        return json.loads(command(*arguments, "--json").stdout)
-
-    lump = mlp(blob())
-    cut = report(lump, "cut.stl", "--bounds", -1, -1, -1, 1, 1, 0.1)
-    filled = report("simplify", "cut.stl", "filled.obj", "--fill-holes")
-    capped = report(lump, "capped.obj", "--bounds", -1, -1, -1, 1, 1, 0.1, "--cap")
-    assert not cut["watertight"] and filled["volume"] == pytest.approx(capped["volume"], rel=1e-5)
-    assert 0 < report(lump, "smooth.obj", "--smooth")["edit_error"]["mean"] < 0.02
-    assert report(lump, "few.obj", "--faces", 100)["faces"] == 100
-    assert report(boxes((-0.9, 0), (0.5, 0.7)), "one.obj", "--min-component", 0.1)["volume"] == pytest.approx(0.729)
-    assert "approximate" in command(lump, "half.obj", "--simplify", 0.5).stderr
-    assert "Nothing to do" in command("simplify", "cut.stl", "same.obj", status=2).stderr
-
-
-def test_missing_system_libraries_are_named_before_marching(command, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pymeshlab", None)
-    command(diamond(), "out.obj")
-    monkeypatch.setattr(exact.native, "march", None)
-    assert "libgl1 libopengl0" in command(diamond(), "out.obj", "--faces", 4, status=1).stderr
-
-
-def test_the_preview_shows_a_shaded_shape_without_gaps(tmp_path):
-    ball = trimesh.creation.icosphere(7)
-    onnx2mesh.Mesh(np.array(ball.vertices), np.array(ball.faces)).preview(tmp_path / "a.png")
-    pixels = np.asarray(Image.open(tmp_path / "a.png"), int)
-    covered = pixels.min(axis=2) < 240
-    assert covered.mean() == pytest.approx(np.pi / 4 / 1.08**2, abs=0.01)
-    assert (pixels[covered, 2] >= pixels[covered, 0]).all() and np.ptp(pixels[covered, 2]) > 100
-
-
-def test_grid_meshes_a_smooth_model_and_says_that_it_is_approximate(command):
-    assert "--method grid" in command(smooth_ball(), "ball.obj", status=1).stderr
-    assert (
-        "approximate (marching cubes, 48^3)"
-        in command(smooth_ball(), "ball.obj", "--method", "grid", "--resolution", 48).stderr
-    )
-    ball = trimesh.load_mesh("ball.obj")
-    assert ball.is_watertight and ball.volume == pytest.approx(np.pi / 6, rel=0.01)
-
-
-def test_grid_takes_level_bounds_and_cap():
-    options = {"method": "grid", "resolution": 40, "level": 0.25, "bounds": [-1, -1, 0, 1, 1, 1]}
-    opened, capped = (onnx2mesh.extract(smooth_ball(), cap=cap, **options) for cap in (False, True))
-    assert "--cap" in opened.report["warnings"][0] and 1e-5 < opened.report["max_distance"] < 2e-3
-    assert capped.report["volume"] == pytest.approx(2 / 3 * np.pi * 0.75**3, rel=0.01)
-    with pytest.raises(onnx2mesh.NoSurfaceError):
-        onnx2mesh.extract(smooth_ball(), method="grid", resolution=8, level=5)
+from ..networks import Graph, blob, boxes, diamond, diamond_field, mlp, smooth_ball
 
 
 def test_metrics_of_nested_cubes():
@@ -143,16 +71,19 @@ def test_check_takes_a_smooth_model():
     assert onnx2mesh.check(smooth_ball(), mesh, tolerance=0.01)["ok"] and not onnx2mesh.check(smooth_ball(), mesh)["ok"]
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        ("", "empty"),
-        ("v 0 0 0\n", "no faces"),
-        ("v 0 0 nan\nv 1 0 0\nv 0 1 0\nf 1 2 3\n", "NaN"),
-        ("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 9\n", "damaged"),
-    ],
-)
-def test_bad_mesh_files(tmp_path, text, words):
-    (tmp_path / "a.obj").write_text(text)
-    with pytest.raises(onnx2mesh.Error, match=words):
-        onnx2mesh.read_mesh(tmp_path / "a.obj")
+def test_check_says_that_a_density_mesh_is_inside_out():
+    g, mesh = Graph(), onnx2mesh.extract(diamond())
+    density = g.model(g.Relu(g.Neg(diamond_field(g))))
+    assert onnx2mesh.check(density, mesh)["ok"]
+    assert "inside out" in " ".join(
+        onnx2mesh.check(density, onnx2mesh.Mesh(mesh.vertices, mesh.faces[:, ::-1]))["failures"]
+    )
+
+
+def test_smooth_models_are_compared_far_more_closely_than_they_are_meshed():
+    assert onnx2mesh.compare(smooth_ball(), smooth_ball(0.5001), samples=2000)["hausdorff"] == pytest.approx(
+        1e-4, rel=0.02
+    )
+    assert_same_surface(smooth_ball(), smooth_ball(0.500001))
+    with pytest.raises(AssertionError, match="hausdorff"):
+        assert_same_surface(smooth_ball(), smooth_ball(0.50003))

@@ -5,7 +5,9 @@ import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import onnx
 import psutil
 import pytest
@@ -17,6 +19,8 @@ pytest.importorskip("viser")
 playwright = pytest.importorskip("playwright.sync_api")
 playwright.expect.set_options(timeout=120_000)
 expect = playwright.expect
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +67,7 @@ def visit(server, browser):
 
 def upload(page, data, name="model.onnx"):
     data = data.SerializeToString() if isinstance(data, onnx.ModelProto) else data
-    page.locator("input[type=file]").set_input_files(
+    page.locator("input[type=file]").first.set_input_files(
         {"name": name, "mimeType": "application/octet-stream", "buffer": data}
     )
 
@@ -99,7 +103,7 @@ def test_errors_show_as_text_and_only_to_their_own_client(visit):
     expect(page.locator("#status")).to_contain_text("Git LFS pointer")
     g = Graph()
     upload(page, g.model(g.Sin(diamond_field(g), name="<img id=planted src=x>")))
-    expect(page.locator("#status")).to_contain_text("<img id=planted src=x>")
+    expect(page.locator("#layers")).to_contain_text("<img id=planted src=x>")
     assert page.locator("#planted").count() == 0
     upload(page, bytes(3_100_000))
     expect(page.locator("#status")).to_contain_text("upload limit of 3 MB")
@@ -123,6 +127,45 @@ def test_an_example_loads_and_a_job_can_be_cancelled(visit):
     expect(page.locator("#status")).to_contain_text("certifying")
     page.get_by_role("button", name="Cancel").click()
     expect(page.locator("#status")).to_contain_text("Cancelled")
+
+
+def test_a_smooth_decoder_with_a_code_a_channel_and_colours(visit, tmp_path):
+    g = Graph(opset=13, points=["n", 3], code=[1, 1])
+    inside = g.Sub("code", g.ReduceL2("points", axes=[1]))
+    output = g.Concat(g.Add(g.Mul("points", np.array([0.5])), np.array([0.5])), inside, axis=1)
+    page = visit()
+    upload(page, g.model(output))
+    status, start = page.locator("#status"), page.get_by_role("button", name="Mesh", exact=True)
+    expect(status).to_contain_text('press "Upload code"')
+    page.get_by_text("Inputs and outputs").click()
+    page.locator("input[type=file]").nth(1).set_input_files(
+        {"name": "z.json", "mimeType": "text/plain", "buffer": b"[1.2]"}
+    )
+    expect(status).to_contain_text('with "Channel"')
+    page.get_by_label("Channel").fill("3")
+    start.click()
+    expect(status).to_contain_text('set "Tolerance" to 0.05%')
+    page.get_by_label("Tolerance").fill("0.2%")
+    page.get_by_text("More", exact=True).click()
+    page.get_by_label("Colours").fill(f"{output}:0,1,2")
+    start.click()
+    expect(status).to_contain_text('Close it with "Close at the box"')
+    assert "--" not in status.inner_text()
+    page.get_by_label("Level").fill("0.4")
+    page.get_by_label("Level").press("Enter")
+    start.click()
+    expect(status).to_contain_text("volume 2.1")
+    expect(status).to_contain_text("The solid is where output >= 0.4")
+    mesh = download(page, tmp_path / "ball.obj")
+    np.testing.assert_allclose(mesh.visual.vertex_colors[:, :3] / 255, mesh.vertices / 2 + 0.5, atol=0.004)
+    if path := os.environ.get("ONNX2MESH_SCREENSHOT"):
+        page.wait_for_timeout(3000)
+        page.screenshot(path=Path(path).with_stem("decoder"))
+
+
+def test_no_page_is_served_if_uploads_cannot_be_limited(command, monkeypatch):
+    monkeypatch.delattr("viser._messages.FileTransferPart")
+    assert "cannot be limited" in command("serve", "--port", 0, status=1).stderr
 
 
 def test_it_listens_on_loopback_only(server):

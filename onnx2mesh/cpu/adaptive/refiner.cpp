@@ -12,7 +12,7 @@ constexpr int kEverywhere = kCellWidth / 2;
 // A plain that lies just off the level, or a jump, sags at its edge however close one looks.
 constexpr int kMostFutile = 3;
 // At this scale, over the error, every point of a piece is that close to a root, whatever the surface does.
-constexpr double kFinest = 1.2;
+constexpr double kFinest = 0.55;
 
 // A slope along a random edge is half the gradient, and the upper quartile three quarters.
 double gradient_from(std::vector<double> slopes) {

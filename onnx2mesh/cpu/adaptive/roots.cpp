@@ -5,11 +5,13 @@ namespace {
 
 class Search {
  public:
-  Search(const Bracket& bracket, double precision)
+  // Unless it `trusts_chords`, it only halves.
+  Search(const Bracket& bracket, double precision, bool trusts_chords)
       : ends_{{0, bracket.values[0]}, {1, bracket.values[1]}},
         precision_(precision / length(bracket.ends[1] - bracket.ends[0])),
         guess_(is_level() ? 0.5 : zero_of(ends_[0], ends_[1])),
-        is_done_(precision_ >= 1) {}
+        is_done_(precision_ >= 1),
+        trusts_chords_(trusts_chords) {}
 
   bool is_done() const { return is_done_; }
   double guess() const { return guess_; }
@@ -27,7 +29,7 @@ class Search {
     const Sample dropped = std::exchange(ends_[(value > 0) != (ends_[0].value > 0)], fresh);
     // Where the field bends one way, the root lies between the zeros of the chords on both sides of the trial.
     const double within = zero_of(ends_[0], ends_[1]), beyond = zero_of(dropped, fresh);
-    const bool agree = beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
+    const bool agree = trusts_chords_ && beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
     if (agree) {
       const double weight = width() / before;  // this makes it the parabola's root, to first order
       guess_ = weight * beyond + (1 - weight) * within;
@@ -55,28 +57,17 @@ class Search {
 
   Sample ends_[2];
   double precision_, guess_;
-  bool is_done_;
+  bool is_done_, trusts_chords_;
   int slow_steps_ = 0;
 };
 
-}  // namespace
-
-void SampledField::evaluate(Job& job, const Point* points, std::size_t count, double* values) const {
-  // Enough of them to share out, but none so small that the call is the cost.
-  const std::size_t size = std::clamp(count / 8, (batch + 7) / 8, batch), tasks = (count + size - 1) / size;
-  for_each_task(job, tasks, [&](std::size_t task) {
-    const std::size_t first = task * count / tasks, last = (task + 1) * count / tasks;
-    call(points + first, last - first, values + first);
-  });
-}
-
-std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                             double precision) {
+std::vector<Root> search_all(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                             double precision, bool trusts_chords) {
   std::vector<Search> searches;
   searches.reserve(brackets.size());
   std::vector<Index> open;
   for (const Bracket& bracket : brackets)
-    if (!searches.emplace_back(bracket, precision).is_done()) open.push_back(Index(searches.size() - 1));
+    if (!searches.emplace_back(bracket, precision, trusts_chords).is_done()) open.push_back(Index(searches.size() - 1));
   Buffer<Point> points(open.size());
   Buffer<double> values(open.size());
   while (!open.empty()) {
@@ -95,6 +86,44 @@ std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vec
     roots[at] = {searches[at].guess(), searches[at].slope() / length(brackets[at].ends[1] - brackets[at].ends[0])};
   });
   return roots;
+}
+
+// Whether the sign changes beside most of a sample of the roots. It does not where the field has no slope at the
+// surface, as a squared distance has none: there both chords are wrong alike.
+bool are_confirmed(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                   const std::vector<Root>& roots, double precision) {
+  const std::size_t count = std::min<std::size_t>(roots.size() / 16, 64);
+  std::vector<Point> points;
+  for (std::size_t sample = 0; sample < count; ++sample) {
+    const std::size_t at = sample * roots.size() / count;
+    const Vec3 step = brackets[at].ends[1] - brackets[at].ends[0];
+    for (const double aside : {-3 * precision, 3 * precision})
+      points.push_back(brackets[at].ends[0] + std::clamp(roots[at].fraction + aside / length(step), 0.0, 1.0) * step);
+  }
+  std::vector<double> values(points.size());
+  field.evaluate(job, points.data(), points.size(), values.data());
+  std::size_t confirmed = 0;
+  for (std::size_t sample = 0; sample < count; ++sample)
+    confirmed += (values[2 * sample] > 0) != (values[2 * sample + 1] > 0);
+  return 4 * confirmed >= 3 * count;
+}
+
+}  // namespace
+
+void SampledField::evaluate(Job& job, const Point* points, std::size_t count, double* values) const {
+  // Enough of them to share out, but none so small that the call is the cost.
+  const std::size_t size = std::clamp(count / 8, (batch + 7) / 8, batch), tasks = (count + size - 1) / size;
+  for_each_task(job, tasks, [&](std::size_t task) {
+    const std::size_t first = task * count / tasks, last = (task + 1) * count / tasks;
+    call(points + first, last - first, values + first);
+  });
+}
+
+std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                             double precision) {
+  const std::vector<Root> roots = search_all(job, field, brackets, precision, true);
+  return are_confirmed(job, field, brackets, roots, precision) ? roots
+                                                               : search_all(job, field, brackets, precision, false);
 }
 
 }  // namespace o2m

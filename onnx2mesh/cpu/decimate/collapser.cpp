@@ -7,6 +7,7 @@ namespace {
 
 // Where the mesh is flat, short edges go first, which keeps the fans small.
 constexpr double kLengthCost = 1e-11;
+constexpr int kMostStrikes = 4;
 constexpr std::size_t kLargestFan = 48;
 // A triangle's height over its length. The distance check often cannot vouch for a sliver, so collapses that are
 // made on trust leave none.
@@ -44,6 +45,8 @@ Freedom freedom_of(const WorkingMesh& work, Index edge, Pass::Kind kind) {
   const HalfEdgeMesh& mesh = work.mesh;
   const Index start = mesh.from(edge), end = mesh.to(edge);
   if (mesh.kind(start) == mesh.kTangled || mesh.kind(end) == mesh.kTangled) return {};
+  // Where the input crosses itself, the same collapses would be made and taken back for ever.
+  if (std::max(work.strikes[start], work.strikes[end]) >= kMostStrikes) return {};
   const bool start_is_inner = mesh.kind(start) == mesh.kInner, end_is_inner = mesh.kind(end) == mesh.kInner;
   // A border keeps all its vertices, unless a distance says how far it may stray.
   const bool along_border = mesh.twin(edge) == kNone && work.reference;

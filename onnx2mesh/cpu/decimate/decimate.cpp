@@ -1,7 +1,5 @@
 #include "cpu/decimate/decimate.h"
 
-#include <cfloat>
-
 #include "cpu/decimate/collapser.h"
 #include "cpu/decimate/settle.h"
 #include "kernels/identity.h"
@@ -17,6 +15,8 @@ constexpr double kTrustedError = 0.4, kHopelessError = 1.2;
 
 constexpr std::size_t kWorthSampling = 20000;
 constexpr double kMostStrays = 0.02;
+
+constexpr double kAnyCost = 1e300;  // with room to be scaled and stay finite
 
 // Cuts space by planes that part a sample of the vertices about evenly, in other directions for each `turn`.
 class Partition {
@@ -71,10 +71,10 @@ class Decimation {
 
   TriangleMesh run() {
     const double distance = work_.reference ? work_.reference->distance : 0;
-    const auto cost_of = [&](double error) { return work_.reference ? error * error * distance * distance : DBL_MAX; };
+    const auto cost_of = [&](double error) { return work_.reference ? error * error * distance * distance : kAnyCost; };
     // Flat faces need no distance check, which is slow on large ones and fails at some sharp corners.
-    if (work_.reference && cost_at_share(live_vertices(), 0.1, Pass::kLossless) < DBL_MAX) {
-      exhaust(Pass::kLossless, DBL_MAX);
+    if (work_.reference && cost_at_share(live_vertices(), 0.1, Pass::kLossless) < kAnyCost) {
+      exhaust(Pass::kLossless, kAnyCost);
       work_.take_as_reference(job_);
     }
     for (std::size_t before = 2 * faces_; faces_ > target_ && faces_ < before - before / 32;) {

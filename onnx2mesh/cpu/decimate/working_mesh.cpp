@@ -33,7 +33,8 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance)
       mesh(job, arrange(job), input.vertices),
       quadrics(input.vertices),
       is_live(input.vertices),
-      refused(3 * input.faces) {
+      refused(3 * input.faces),
+      strikes(input.vertices) {
   if (distance > 0) {
     reference.emplace(Reference{{}, {}, distance / frame_.size});
     anchors.resize(input.vertices);
@@ -105,6 +106,7 @@ void WorkingMesh::split(Index vertex, std::vector<Index>& changed) {
     if (waiting.empty())
       for (const Index side : {merge.edge, mesh.twin(merge.edge)})
         if (side != kNone) refused[side] = true;
+    if (waiting.empty()) strikes[start] += strikes[start] < 255;
     changed.insert(changed.end(), {start, end});
   }
 }

@@ -66,7 +66,8 @@ class WorkingMesh {
   HalfEdgeMesh mesh;
   Buffer<Quadric> quadrics;
   std::vector<char> is_live;
-  std::vector<char> refused;  // for each half-edge: its collapse has failed since its face last changed
+  std::vector<char> refused;           // for each half-edge: its collapse has failed since its face last changed
+  std::vector<unsigned char> strikes;  // for each vertex: how often its collapse was at fault, and taken back
   std::optional<Reference> reference;
   Buffer<Anchor> anchors;  // with a reference
 };
