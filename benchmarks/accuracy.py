@@ -42,6 +42,8 @@ def plot(models: dict[str, Series], destination: str) -> None:
                 for label, place in zip(results, places):
                     axes.annotate(label, place, xytext=(5, 3), textcoords="offset points", fontsize=8)
             axes.set(xlabel=measure.replace("faces", "triangles"), title=model)
+            axes.xaxis.set_minor_formatter("")
+            axes.margins(x=0.1)
             axes.grid(alpha=0.3)
         row[0].set_ylabel("mean distance from the true surface")
         row[1].legend(loc="lower left")

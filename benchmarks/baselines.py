@@ -43,7 +43,7 @@ class Grid:
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
         batches = (points[at : at + self.batch] for at in range(0, len(points), self.batch))
-        return np.concatenate([self._session.run(None, {self._input: batch})[0][:, 0] for batch in batches])
+        return np.concatenate([self._session.run(None, {self._input: batch})[0].ravel() for batch in batches])
 
     def evaluate_on_all_cores(self, points: np.ndarray) -> np.ndarray:
         parts = np.array_split(points.astype("f4"), min(CORES, len(points)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ import onnx
 
 from ..base.arrays import Array
 from ..base.errors import ModelError, UsageError, printable
+from .batching import with_open_batch
 from .interface import AmbiguousAxes, Interface
 from .reading import Model, all_nodes
 from .runtime import Run, in_onnxruntime, in_reference, model_of, on_gpu_if_it_loads
 
 _LARGEST_RUN = 2**16
+_TRIAL_POINTS = 61
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,8 @@ class Session:
             proto.graph.initializer.append(onnx.numpy_helper.from_array(np.asarray(feeds[0][port], port.dtype), name))
         rest = replace(reading, bound={port: array for port, array in reading.bound.items() if port.name not in fixed})
 
+        if not rest.bound and math.prod(rest.batch_shape(2)) == 1:
+            proto, rest = _batched_if_alike(proto, rest)
         if try_gpu and (run := on_gpu_if_it_loads(proto, lambda run: cls(rest, run, 1)(np.zeros((2, 3))))):
             return cls(rest, run, _LARGEST_RUN, is_on_gpu=True)
         try:
@@ -141,6 +146,22 @@ def _needed_part(model: Model, reading: Interface) -> onnx.ModelProto:
     graph.initializer.extend(tensor for tensor in source.initializer if tensor.name in read)
     graph.sparse_initializer.extend(tensor for tensor in source.sparse_initializer if tensor.values.name in read)
     return model_of(graph, model.opsets)
+
+
+def _batched_if_alike(proto: onnx.ModelProto, reading: Interface) -> tuple[onnx.ModelProto, Interface]:
+    """A model that was exported for one point usually takes many as well, which is tens of times faster."""
+    rng = np.random.default_rng(0)
+    points = rng.uniform(-1, 1, (_TRIAL_POINTS, 3)) * 4.0 ** rng.integers(-2, 3, (_TRIAL_POINTS, 1))
+    for wide_proto, wide in with_open_batch(proto, reading):
+        try:
+            one_by_one = _first_to_run(reading, 1, partial(in_onnxruntime, proto)).channels(points)
+            together = _first_to_run(wide, len(points), partial(in_onnxruntime, wide_proto)).channels(points)
+        except (ModelError, UsageError):
+            continue
+        with np.errstate(all="ignore"):
+            if together.shape == one_by_one.shape and np.abs(together - one_by_one).max() < 1e-4 * np.ptp(one_by_one):
+                return wide_proto, wide
+    return proto, reading
 
 
 def _batch_for(proto: onnx.ModelProto) -> int:

@@ -24,8 +24,9 @@ _SAMPLING_SHARE, _DECIMATION_SHARE = 0.6, 0.56
 _MOST_ROUNDS = 3
 _MESH_SAMPLES, _PROBES, _GRID = 8192, 2048, 20
 _MOST_REPAIRS = 256
-# A surface this rough has a few outliers in every round, so one more would double the time and still warn.
-_MANY_FACES, _FEW_OUTLIERS = 2_000_000, 5e-4
+# A surface this rough has a few outliers in every round, so one more would double the time and still warn. Its
+# decimation leaves a wider margin from the start instead.
+_MANY_FACES, _FEW_OUTLIERS, _CAUTIOUS_SHARE = 2_000_000, 5e-4, 0.28
 _BYTES_PER_SAMPLE = 400
 _NOISE_MARGIN = 8
 
@@ -50,7 +51,8 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
             with stages("sampling"):
                 refiner.look_at(_hidden_points(model, tolerance, turn))
             continue
-        is_costly = len(faces) > _MANY_FACES
+        if is_costly := len(faces) > _MANY_FACES:
+            allowed = min(allowed, _CAUTIOUS_SHARE * tolerance)
         with stages("decimating"):
             vertices, faces = decimated(vertices, faces, distance=allowed, threads=threads, tell=stages.tell)
         with stages("measuring"):

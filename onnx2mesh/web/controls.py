@@ -73,7 +73,7 @@ class Controls:
     def __init__(self, gui: viser.GuiApi) -> None:
         self._codes: dict[str, Array] = {}
         self._level_shown: float | None = None
-        with gui.add_folder("Inputs and outputs", expand_by_default=False) as self._binding:
+        with gui.add_folder("Inputs and outputs", expand_by_default=False):
             self._output = _Names(gui, "Output", None)
             self._channel = gui.add_text("Channel", "", hint="A number, several as 0,2, or all")
             self._code_for = _Names(gui, "Code for", None)
@@ -112,7 +112,6 @@ class Controls:
         set_value(self._low, tuple(about["bounds"][:3]))
         set_value(self._high, tuple(about["bounds"][3:]))
         self.show_level(0.0)
-        self._binding.expand_by_default = len(inputs) > 1 or "range" not in about
 
     def follow(self, about: dict[str, Any]) -> None:
         """Takes up the default level, and the tolerance that a smooth model needs."""

@@ -1,4 +1,5 @@
 import numpy as np
+import onnxruntime
 import pytest
 
 import onnx2mesh
@@ -80,6 +81,23 @@ def test_a_ball_cut_by_three_walls(cap):
 def test_a_fixed_batch(shape):
     g = Graph(opset=13, points=shape)
     assert_is_ball(onnx2mesh.extract(g.model(g.Sub(g.ReduceL2("points", axes=[-1]), number(0.5))), tolerance=TOLERANCE))
+
+
+@pytest.mark.parametrize("shape", [[1, 3], [1, 1, 3]])
+def test_a_model_exported_for_one_point_is_run_on_many_at_once(shape, monkeypatch):
+    runs, run = [], onnxruntime.InferenceSession.run
+    monkeypatch.setattr(onnxruntime.InferenceSession, "run", lambda *given: runs.append(1) or run(*given))
+    g = Graph(opset=13, points=shape)
+    points = g.Reshape(g.Reshape("points", np.array([1, -1])), np.array([1, 3, 1]))
+    mesh = onnx2mesh.extract(g.model(g.Sub(g.ReduceL2(points, axes=[1]), number(0.5))), tolerance=TOLERANCE)
+    assert_is_ball(mesh)
+    assert 0 < len(runs) < mesh.report["evaluations"] / 20
+
+
+def test_a_model_for_one_point_that_would_mix_many_is_run_one_by_one():
+    g = Graph(opset=13, points=[1, 3])
+    radius = g.Add(g.ReduceL2("points", axes=[1]), g.ReduceL2("points"))
+    assert_is_ball(onnx2mesh.extract(g.model(g.Sub(radius, number(1))), tolerance=0.02), tolerance=0.02)
 
 
 def test_the_smooth_example_has_the_same_bytes_on_any_threads():

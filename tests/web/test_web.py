@@ -129,6 +129,11 @@ def test_an_example_loads_and_a_job_can_be_cancelled(visit):
     expect(page.locator("#status")).to_contain_text("Cancelled")
 
 
+def field(page, label):
+    """viser does not tie every label to its input."""
+    return page.get_by_text(label, exact=True).locator("xpath=following::input[1]")
+
+
 def test_a_smooth_decoder_with_a_code_a_channel_and_colours(visit, tmp_path):
     g = Graph(opset=13, points=["n", 3], code=[1, 1])
     inside = g.Sub("code", g.ReduceL2("points", axes=[1]))
@@ -142,17 +147,17 @@ def test_a_smooth_decoder_with_a_code_a_channel_and_colours(visit, tmp_path):
         {"name": "z.json", "mimeType": "text/plain", "buffer": b"[1.2]"}
     )
     expect(status).to_contain_text('with "Channel"')
-    page.get_by_label("Channel").fill("3")
+    field(page, "Channel").fill("3")
     start.click()
     expect(status).to_contain_text('set "Tolerance" to 0.05%')
-    page.get_by_label("Tolerance").fill("0.2%")
+    field(page, "Tolerance").fill("0.2%")
     page.get_by_text("More", exact=True).click()
-    page.get_by_label("Colours").fill(f"{output}:0,1,2")
+    field(page, "Colours").fill(f"{output}:0,1,2")
     start.click()
     expect(status).to_contain_text('Close it with "Close at the box"')
     assert "--" not in status.inner_text()
-    page.get_by_label("Level").fill("0.4")
-    page.get_by_label("Level").press("Enter")
+    field(page, "Level").fill("0.4")
+    field(page, "Level").press("Enter")
     start.click()
     expect(status).to_contain_text("volume 2.1")
     expect(status).to_contain_text("The solid is where output >= 0.4")
