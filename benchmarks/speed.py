@@ -1,4 +1,4 @@
-"""Runs `extract` beside marching cubes on the same cores, and prints a Markdown table.
+"""Runs `extract` beside narrow-band marching cubes on the same cores, and prints a Markdown table.
 
 Models take [n, 3] points and have their surface at level 0 in the box from -1 to 1.
 """
@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measuring import Result, extracted, on_grid, print_row
+from measuring import Result, extracted, in_release, on_grid, print_row
 
 COLUMNS = (
     "model",
@@ -59,23 +59,28 @@ def main() -> None:
         nargs="*",
         default=[str(Path(__file__).parents[1] / f"models/{name}.onnx") for name in ("gear", "knot")],
     )
-    parser.add_argument("--resolution", type=int, default=256)
+    parser.add_argument("--resolution", type=int, default=512)
+    parser.add_argument("--dense", action="store_true", help="compare with a dense grid instead")
+    parser.add_argument(
+        "--release", metavar="FOLDER", help="also time the release that `pip install --target` has put there"
+    )
     parser.add_argument("--rounds", type=int, default=1, help="measure this often, and keep the middle times")
     parser.add_argument("--certify", action="store_true", help="also time a certified run, and see if seeds found all")
     parser.add_argument("--threads", action="store_true", help="also time one thread")
-    parser.add_argument("--command", action="store_true", help="also time the whole command and script")
+    parser.add_argument("--command", action="store_true", help="also time the whole command, and a dense grid's script")
     parser.add_argument("--stages", action="store_true", help="also show each stage's share")
     options = parser.parse_args()
     extras = ["certified", "faster by", "seeds found all"] * options.certify + [
         "all threads against one"
     ] * options.threads
     header = [*COLUMNS, *extras, *["command", "script"] * options.command, *["stages"] * options.stages]
+    header += ["faster than the release by"] * bool(options.release)
     print_row(*header)
     print_row(*["---"] * len(header))
 
-    summary = []
+    summary, method = [], "marching_cubes" if options.dense else "band"
     for path in options.models:
-        runs = {"ours": partial(extracted, path), "grid": partial(on_grid, path, options.resolution)}
+        runs = {"ours": partial(extracted, path), "grid": partial(on_grid, path, options.resolution, method)}
         if options.threads:
             runs["one thread"] = partial(extracted, path, threads=1)
         results = in_turns(runs, options.rounds)
@@ -110,6 +115,9 @@ def main() -> None:
             row += [f"{seconds:.1f} s" for seconds in whole_commands(path, grid.report["batch"])]
         if options.stages:
             row.append(", ".join(f"{name} {seconds / sum(stages.values()):.0%}" for name, seconds in stages.items()))
+        if options.release:
+            now, then = (in_release(folder, path, "extract(path)")["seconds"] for folder in ("", options.release))
+            row.append(f"{then / now:.2f}")
         print_row(*row)
     medians = np.median(summary, axis=0)
     print(

@@ -11,7 +11,7 @@ from ..base.box import Box
 from ..base.errors import NoSurfaceError
 from ..field.side import wall_points
 from ..mesh.topology import OPEN_AT_BOX
-from ..seeds.dichotomy import scan_grid
+from ..seeds.grid import scan_grid
 from ..seeds.lines import descend
 from .surface import Surface
 
@@ -68,14 +68,14 @@ def unsigned_valley(surface: Surface, spacing: float = 0, grid: int = 24) -> Val
     if surface.side.volume_share > 0.01 or surface.side.is_strict:
         return None
     with np.errstate(all="ignore"):
-        edges, points, values, _ = scan_grid(lambda unit: surface.excess(box.at(unit)), grid)
+        edges, points, values = scan_grid(lambda unit: surface.excess(box.at(unit)), grid)
         above = values[:, 0] > 0
         points, values = points[above], values[above]
         if len(points) < 12 or len(edges) > len(points):
             return None
         steps = np.linalg.norm((points[:, 1] - points[:, 0]) * box.extent, axis=1)
         slope = float(np.quantile(np.abs(np.diff(values)).max(axis=1) / steps, 0.8))
-        floors = descend(lambda unit: surface.excess(box.at(unit)), points, values, steps=8).heights
+        floors = descend(lambda unit: surface.excess(box.at(unit)), points, values, steps=8)
     # Lines pass a thin rod or a speck at every distance, but all of them meet a sheet at its floor.
     near = int((floors < slope * box.size / grid).sum())
     floors = floors[np.abs(floors) < slope * box.size / grid / 14]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from ..base.progress import Stages
 from ..base.settings import Settings
 from ..cpu import kernel_layers, native, native_net, runner, simd_level
 from ..field.ir import Field
-from ..formats import Polygons
+from ..formats import Geometry, Polygons
 from ..mesh import Mesh
+from ..mesh.caps import with_caps
 from ..mesh.sampling import area_vectors
 from ..mesh.topology import broken_mesh, topology_of
 from ..seeds import find_seeds, sample_surface
@@ -37,15 +39,14 @@ def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Dev
     if not problem.can_reach_level:
         sample_surface(problem.sampler, problem.marched_side)
         raise no_surface(problem.surface, problem.value_range())
-    job = _Job(problem, settings, threads, device, stages)
     try:
-        result, certified = (job.run(certify=True), True) if settings.certify else (job.run(certify=False), False)
-        if not len(result["faces"]) and not certified:
-            result, certified = job.run(certify=True, patience=_PATIENCE), True
+        result = _capped(problem, settings, threads, device, stages) if settings.cap else None
+        result = result or _Job(problem, settings, threads, device, stages).run_until_found()
     except TimeoutError:
         raise no_surface(problem.surface, problem.value_range(), "--certify would search to the end.") from None
     except native.TooManyCells:
-        raise estimate.too_many_cells(f"more than {job.max_cells:,}", job.max_cells, settings.max_cells) from None
+        limit = estimate.cell_limit(settings.max_cells)
+        raise estimate.too_many_cells(f"more than {limit:,}", limit, settings.max_cells) from None
     except OverflowError:
         raise Error(
             f"The network's values overflow float64 in the box {problem.box}.\nCheck --bounds and the weights."
@@ -74,7 +75,7 @@ def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Dev
         "cells": result["cells"],
         "method": "exact",
         "exact": not settings.weld or bool(settings.weld <= 2**-20 * max(-vertices.min(), vertices.max())),
-        "certified": certified,
+        "certified": result["certified"],
         "max_distance": distance,
         **problem.surface.facts(),
         "weld": result["weld"],
@@ -83,6 +84,28 @@ def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Dev
         "warnings": warnings,
     }
     return Mesh(vertices, faces, report, polygons, settings.polygons)
+
+
+def _capped(
+    problem: Problem, settings: Settings, threads: int, device: Device | None, stages: Stages
+) -> dict[str, Any] | None:
+    """The open mesh, closed along its outlines. Where they are degenerate this gives None, and the walls are marched
+    as part of the surface instead: that settles every tie, but lets each unit cut them."""
+    result = _Job(problem, replace(settings, cap=False), threads, device, stages).run(settings.certify)
+    if not len(result["faces"]):
+        return None
+    with stages("assembling"):
+        geometry = Geometry(result["vertices"], result["faces"], Polygons(result["starts"], result["corners"]))
+        closed = with_caps(geometry, problem.box, lambda points: problem.surface.excess(points) <= 0)
+        if closed is None or topology_of(closed.vertices, closed.faces, None, threads).faults:
+            return None
+    cells = closed.written_faces
+    return result | {
+        "vertices": closed.vertices,
+        "faces": closed.faces,
+        "starts": cells.starts,
+        "corners": cells.corners,
+    }
 
 
 class _Job:
@@ -104,7 +127,9 @@ class _Job:
             self._layers = kernel_layers(self._solid)
             self._kernel = native.Problem(native_net(self._layers), self._box.bounds, simd_level())
         with stages("seeding"):
-            seeds = find_seeds(problem.sampler, problem.marched_side, settings.seeding)
+            seeds = find_seeds(
+                problem.sampler, problem.marched_side, settings.seeding, not settings.certify, stages.tell
+            )
             self._typical = seeds.typical
             segments = np.concatenate([seeds.segments, self._through_corners()]) if settings.cap else seeds.segments
             self._seeds = native.locate(self._runner(lambda _: ""), self._kernel, segments)
@@ -118,6 +143,10 @@ class _Job:
 
     def _runner(self, describe: Callable[[int], str]) -> native.Runner:
         return runner(self._threads, lambda count: self._stages.tell(describe(count)))
+
+    def run_until_found(self) -> dict[str, Any]:
+        result = self.run(self._settings.certify)
+        return result if len(result["faces"]) or self._settings.certify else self.run(True, _PATIENCE)
 
     def run(self, certify: bool, patience: float = math.inf) -> dict[str, Any]:
         deadline = time.monotonic() + patience
@@ -135,7 +164,7 @@ class _Job:
         with self._stages("marching"):
             marched = self._march()
         with self._stages("assembling"):
-            return native.finish(
+            return {"certified": certify} | native.finish(
                 self._runner(lambda _: ""),
                 marched,
                 self._problem.box.bounds,

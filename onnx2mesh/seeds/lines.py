@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,15 +28,10 @@ def is_valley(before: Array, middle: Array, after: Array) -> Array:
     return (after > 0) & (middle < np.minimum(before, after)) & (1.3 * middle < np.maximum(before, after))
 
 
-@dataclass(frozen=True)
-class Floors:
-    points: Array
-    heights: Array  # how far the field stays short of the other side; at most 0 where it gets there
-    crossings: Array  # a segment from inside to outside for each of those
+def descend(field: Function, points: Array, values: Array, steps: int) -> Array:
+    """Narrows valleys, [n, 3] points in line each, taking each for a V as steep as its steeper wall.
 
-
-def descend(field: Function, points: Array, values: Array, steps: int = 2) -> Floors:
-    """Narrows valleys, [n, 3] points in line each, taking each for a V as steep as its steeper wall."""
+    Gives how far each floor stays short of the other side: at most 0 where it gets there."""
     points, side = points.copy(), np.where(values[:, 0] > 0, 1.0, -1.0)
     heights = values * side[:, None]
     for _ in range(steps):
@@ -56,6 +50,4 @@ def descend(field: Function, points: Array, values: Array, steps: int = 2) -> Fl
             np.maximum(reached, height),
         )
         points[rows[better], 1], heights[rows[better], 1] = trial[better], reached[better]
-    crosses = heights[:, 1] <= 0
-    crossings = np.where(side[crosses, None, None] > 0, points[crosses, 1::-1], points[crosses, :2])
-    return Floors(points[:, 1], heights[:, 1], crossings)
+    return np.asarray(heights[:, 1])

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..base.arrays import Array
 from .descent import gradient_descent, sphere_tracing
-from .dichotomy import dichotomy, scan_grid
+from .diving import dive
+from .grid import scan_grid
 from .lines import Function, bisect
 from .sampler import Sampler
 
+_EVEN_GRID = 24
+_MOST_DIVES = 1200
 _AREA_GRID = 24
 
 
@@ -25,12 +29,15 @@ def _outward(sampler: Sampler, inside: str) -> Function:
     return sampler if inside == "negative" else lambda points: -sampler(points)
 
 
-def find_seeds(sampler: Sampler, inside: str, scheme: str) -> Seeds:
+def find_seeds(sampler: Sampler, inside: str, scheme: str, thorough: bool, tell: Callable[[str], None]) -> Seeds:
+    """Unless `thorough`, small components are left to the caller."""
     field, rng = _outward(sampler, inside), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         if scheme == "dichotomy":
-            even, thin = dichotomy(field, rng)
-            segments = np.concatenate([even, thin])
+            even = segments = bisect(field, scan_grid(field, _EVEN_GRID)[0], 2)
+            if thorough or not len(even):
+                crossings, pits = sampler.leads(1 if inside == "negative" else -1, tell)
+                segments = np.concatenate([even, crossings, dive(field, pits[:_MOST_DIVES], steps=6)])
         else:
             even = segments = (sphere_tracing if scheme == "sphere-tracing" else gradient_descent)(field, rng)
     return Seeds(sampler.box.at(segments), sampler.box.at((even if len(even) else segments).mean(axis=1)))
