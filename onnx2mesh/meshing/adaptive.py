@@ -24,9 +24,9 @@ _SAMPLING_SHARE, _DECIMATION_SHARE = 0.6, 0.56
 _MOST_ROUNDS = 3
 _MESH_SAMPLES, _PROBES, _GRID = 8192, 2048, 20
 _MOST_REPAIRS = 256
-# A surface this rough has a few outliers in every round, so one more would double the time and still warn. Its
-# decimation leaves a wider margin from the start instead.
-_MANY_FACES, _FEW_OUTLIERS, _CAUTIOUS_SHARE = 2_000_000, 5e-4, 0.28
+# A surface this rough has a few outliers in every round, so one more would double the time and still warn. It gets a
+# single round, and its decimation leaves a wider margin.
+_MANY_FACES, _CAUTIOUS_SHARE = 2_000_000, 0.28
 _BYTES_PER_SAMPLE = 400
 _NOISE_MARGIN = 8
 
@@ -57,7 +57,7 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
             vertices, faces = decimated(vertices, faces, distance=allowed, threads=threads, tell=stages.tell)
         with stages("measuring"):
             points, distances = _measure(model, vertices, faces, tolerance, threads, rng)
-        if (distances > tolerance).sum() <= is_costly * _FEW_OUTLIERS * len(distances):
+        if is_costly or not (distances > tolerance).any():
             break
         if turn + 1 < _MOST_ROUNDS:
             # A small excess is no missed part, but the sum of the two errors, which may recur anywhere.

@@ -3,6 +3,7 @@ import onnxruntime
 import pytest
 
 import onnx2mesh
+from onnx2mesh.cpu import native, runner
 from onnx2mesh.meshing import adaptive, estimate
 
 from .. import truth
@@ -98,6 +99,15 @@ def test_a_model_for_one_point_that_would_mix_many_is_run_one_by_one():
     g = Graph(opset=13, points=[1, 3])
     radius = g.Add(g.ReduceL2("points", axes=[1]), g.ReduceL2("points"))
     assert_is_ball(onnx2mesh.extract(g.model(g.Sub(radius, number(1))), tolerance=0.02), tolerance=0.02)
+
+
+def test_a_root_is_found_beyond_a_ledge():
+    def field(points):
+        return np.interp(points[:, 0], [0, 0.01, 0.6, 1], [40, 20, 20, -4000])
+
+    ends = np.array([[[0.0, 0, 0], [1, 0, 0]]])
+    root = native.roots_between(runner(1), field, 64, ends, field(ends[0])[None], 0.01)
+    assert root == pytest.approx([0.602], abs=0.02)
 
 
 def test_the_smooth_example_has_the_same_bytes_on_any_threads():

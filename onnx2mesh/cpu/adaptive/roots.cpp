@@ -38,7 +38,9 @@ class Search {
     } else {
       guess_ = ends_[0].at + width() / 2;
     }
-    is_done_ = (agree ? std::abs(within - beyond) : width()) <= 2 * precision_;
+    // Beside an end that is far nearer to zero than the other, the chords agree even if the field then levels off.
+    const bool converges = agree && std::abs(fresh.value) < std::abs(dropped.value) / 4;
+    is_done_ = (converges ? std::abs(within - beyond) : width()) <= 2 * precision_;
     slow_steps_ = width() > before / 2 ? slow_steps_ + 1 : 0;
     if (!is_done_ && slow_steps_ >= 3) guess_ = ends_[0].at + width() / 2;
   }
