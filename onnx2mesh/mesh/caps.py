@@ -26,7 +26,7 @@ def with_caps(geometry: Geometry, box: Box, is_solid: Callable[[Array], Array]) 
     vertices, first_corner = np.concatenate([geometry.vertices, corners]), len(geometry.vertices)
     on_wall = np.hstack([vertices == box.low, vertices == box.high])
     solid_corners = first_corner + np.flatnonzero(is_solid(corners))
-    near = geometry.faces[on_wall.any(axis=1)[geometry.faces].sum(axis=1) > 1]
+    near = geometry.faces[(on_wall.sum(axis=1)[geometry.faces] > 0).sum(axis=1) > 1]
     rim = np.flatnonzero(on_wall[:first_corner].any(axis=1))
     # A cap runs along each edge the other way.
     edges = np.stack([near[:, [1, 2, 0]], near], axis=-1).reshape(-1, 2)

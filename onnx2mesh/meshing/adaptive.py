@@ -25,8 +25,9 @@ _MOST_ROUNDS = 3
 _MESH_SAMPLES, _PROBES, _GRID = 8192, 2048, 20
 _MOST_REPAIRS = 256
 # A surface this rough has a few outliers in every round, so one more would double the time and still warn. It gets a
-# single round, and its decimation leaves a wider margin.
-_MANY_FACES, _CAUTIOUS_SHARE = 2_000_000, 0.28
+# single round, after a search for specks and with the margins of a later one.
+_MANY_FACES, _SPECK_GRID = 2_000_000, 100
+_TIGHTER = 0.85
 _BYTES_PER_SAMPLE = 400
 _NOISE_MARGIN = 8
 
@@ -45,14 +46,17 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
         with stages("sampling"):
             try:
                 vertices, faces = refiner.mesh(model.runner(), settings.cap)
+                if is_costly := len(faces) > _MANY_FACES:
+                    refiner.look_at(_missed_points(model, vertices, faces, tolerance, threads, rng))
+                    refiner.tighten(model.runner(), _TIGHTER**2)
+                    allowed *= _TIGHTER**2
+                    vertices, faces = refiner.mesh(model.runner(), settings.cap)
             except native.TooManySamples:
                 raise _too_fine(tolerance, room, settings) from None
         if not len(faces):
             with stages("sampling"):
                 refiner.look_at(_hidden_points(model, tolerance, turn))
             continue
-        if is_costly := len(faces) > _MANY_FACES:
-            allowed = min(allowed, _CAUTIOUS_SHARE * tolerance)
         with stages("decimating"):
             vertices, faces = decimated(vertices, faces, distance=allowed, threads=threads, tell=stages.tell)
         with stages("measuring"):
@@ -62,8 +66,8 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
         if turn + 1 < _MOST_ROUNDS:
             # A small excess is no missed part, but the sum of the two errors, which may recur anywhere.
             if ((distances > tolerance) & (distances < 1.5 * tolerance)).any():
-                refiner.tighten(model.runner(), 0.85)
-                allowed *= 0.85
+                refiner.tighten(model.runner(), _TIGHTER)
+                allowed *= _TIGHTER
             worst = np.argsort(-distances, kind="stable")[:_MOST_REPAIRS]
             refiner.look_at(points[worst[distances[worst] > tolerance]])
     if not len(faces):
@@ -122,6 +126,15 @@ def _hidden_points(model: SampledModel, tolerance: float, turn: int) -> Array:
     if is_outside.all() or not is_outside.any():
         raise _nothing_found(model)
     return np.asarray(points[is_outside != (is_outside.mean() > 0.5)][:_MOST_REPAIRS])
+
+
+def _missed_points(
+    model: SampledModel, vertices: Array, faces: Array, tolerance: float, threads: int, rng: np.random.Generator
+) -> Array:
+    """Points of the surface that are far from the mesh, found by as many evaluations again as the mesh took."""
+    grids = range(1 + model.evaluations // _SPECK_GRID**3)
+    points = np.concatenate([model.grid_crossings(_SPECK_GRID, tolerance / 20, rng) for _ in grids])
+    return np.asarray(points[distances_to(points, vertices, faces, threads) > _SAMPLING_SHARE * tolerance])
 
 
 def _measure(

@@ -41,10 +41,14 @@ def _way_to_close(surface: Surface) -> str:
 
     # A network means nothing beyond where it was trained, so there a wider box only adds noise.
     with np.errstate(all="ignore"):
-        if wider := clear_box((1.1, 1.25, 1.5, 2)):
-            return f"Close it with --cap, or take it all in with --bounds {wider}."
-        if smaller := clear_box((0.9, 0.75, 0.6, 0.5, 0.4, 0.25)):
-            return f"Close it with --cap. If what reaches the box is noise, leave it out with --bounds {smaller}."
+        wider, smaller = clear_box((1.1, 1.25, 1.5, 2)), clear_box((0.9, 0.75, 0.6, 0.5, 0.4, 0.25))
+    if smaller:
+        otherwise = f" If not, take it in with --bounds {wider}." if wider else ""
+        return (
+            f"Close it with --cap. If what reaches the box is noise, leave it out with --bounds {smaller}.{otherwise}"
+        )
+    if wider:
+        return f"Close it with --cap, or take it all in with --bounds {wider}."
     return "Close it with --cap. If the model was trained in a smaller box, give that as --bounds."
 
 

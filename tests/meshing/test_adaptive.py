@@ -110,6 +110,14 @@ def test_a_root_is_found_beyond_a_ledge():
     assert root == pytest.approx([0.602], abs=0.02)
 
 
+def test_a_large_mesh_is_searched_for_specks_that_no_value_hints_at(monkeypatch):
+    g = Graph(opset=13)
+    model = g.model(g.Sign(g.Min(ball_field(g), ball_field(g, 0.018, (0.729, -0.646, 0.5625)))))
+    assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 1
+    monkeypatch.setattr(adaptive, "_MANY_FACES", 0)
+    assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 2
+
+
 def test_the_smooth_example_has_the_same_bytes_on_any_threads():
     one, *others = (onnx2mesh.extract(MODELS / "gyroid.onnx", tolerance="0.3%", threads=n) for n in (1, 2, 8))
     assert all(

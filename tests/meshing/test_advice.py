@@ -76,4 +76,7 @@ def test_a_wider_or_smaller_box_is_advised_only_where_it_closes_the_mesh():
     g = Graph()
     noise_outside = g.model(g.Min(diamond_field(g, 0.4), g.Neg(diamond_field(g, 2.0))))
     assert onnx2mesh.extract(noise_outside, bounds=advised_bounds(noise_outside)).report["watertight"]
+    g = Graph()
+    repeating = g.model(g.Min(diamond_field(g, 0.3), diamond_field(g, 0.3, [1, 0, 0])))
+    assert onnx2mesh.extract(repeating, bounds=advised_bounds(repeating)).report["components"] == 1
     assert advised_bounds(g.model(g.dense("points", [[0], [0], [1]], [0.1]))) is None
