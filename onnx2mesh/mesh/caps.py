@@ -38,11 +38,13 @@ def with_caps(geometry: Geometry, box: Box, is_solid: Callable[[Array], Array]) 
     ):
         return None
     caps = [np.empty((0, 3), np.int32)]
+    # Bridges are chosen on a fine grid, so that another device's rounding gives the same faces.
+    snapped = np.round((vertices - box.low) / box.size * 2**32) / 2**32
     try:
         for wall in range(6):
             # The axes that run counterclockwise, seen from outside.
             axes = [(wall + 1) % 3, (wall + 2) % 3][:: 1 if wall >= 3 else -1]
-            own, flat = np.flatnonzero(on_wall[:, wall]), (vertices - box.low)[:, axes] / box.extent[axes]
+            own, flat = np.flatnonzero(on_wall[:, wall]), snapped[:, axes] * (box.size / box.extent[axes])
             border = own[on_wall[own].sum(axis=1) > 1]
             loops = _loops(edges[on_wall[edges, wall].all(axis=1)], border, flat, first_corner, solid_corners)
             caps += [_triangles(outline, vertices, wall) for outline in _bridged(loops, flat)]

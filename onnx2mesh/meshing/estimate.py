@@ -33,15 +33,20 @@ def too_many_cells(count: str, limit: int, requested: int | None) -> Error:
     )
 
 
-def exact_is_faster(problem: Problem, tolerance: float, max_cells: int | None) -> bool:
-    """By counts, not by a clock, so that the choice and the mesh are the same on every run."""
+def sampling_budget(problem: Problem, tolerance: float, max_cells: int | None) -> float:
+    """How many evaluations to try before meshing exactly after all: none if that is likely to be faster.
+
+    By counts, not by a clock, so that the choice and the mesh are the same on every run.
+    """
     points, area = sample_surface(problem.sampler, problem.marched_side)
     cells = cell_count(problem.solid, points, area, problem.box)
     weights = sum(layer.weights.size for layer in problem.field.layers)
     # Microseconds of one core, decimation included. Only their ratio matters.
-    exact = cells * (11 + weights / 2e5)
-    evaluations = 6e4 + 250 * area / (tolerance * problem.box.size)
-    return cells < cell_limit(max_cells) / 3 and exact < evaluations * (5 + weights / 2.5e4)
+    break_even = cells * (11 + weights / 2e5) / (5 + weights / 2.5e4)
+    if cells >= cell_limit(max_cells) / 3:
+        return np.inf
+    # Thin sheets take many times the usual count.
+    return 0 if break_even < 6e4 + 250 * area / (tolerance * problem.box.size) else 2 * break_even
 
 
 def cell_count(field: Field, points: Array, area: float, box: Box) -> int:

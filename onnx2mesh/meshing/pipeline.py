@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..base.arrays import Array
 from ..base.blas import serial_blas
@@ -27,7 +28,10 @@ from .colors import Painter
 from .exact import mesh_exactly
 from .grid import mesh_on_grid
 from .problem import Problem
-from .sampled import SampledModel
+from .sampled import OverBudget, SampledModel
+
+if TYPE_CHECKING:
+    from ..cuda.driver import Device
 
 
 def extract(model: ModelSource | Network, **options: Any) -> Mesh:
@@ -83,33 +87,47 @@ def _finished(
 
 def _mesh(binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages) -> Mesh:
     tolerance = tolerance_in(box.size, settings.tolerance or DEFAULT_TOLERANCE)
-    if settings.method in (None, "exact") and (
-        mesh := _exact_if_best(binder, box, tolerance, settings, threads, stages)
-    ):
-        return mesh
+    is_open = not (settings.tolerance is None or settings.method or settings.certify or settings.weld is not None)
+    if settings.method not in (None, "exact"):
+        return _sampled(binder, box, tolerance, settings, threads, stages)
+    with stages("lowering"):
+        try:
+            field = binder.field(box)
+        except ModelError:
+            if not is_open:
+                raise
+            field = None
+    if field is None:
+        return _sampled(binder, box, tolerance, settings, threads, stages)
+    with stages("lowering"):
+        device = choose_device(settings.device)
+        problem = Problem.of(field, binder, box, settings, threads, on_gpu=device is not None)
+        budget = estimate.sampling_budget(problem, tolerance, settings.max_cells) if is_open else 0
+    if budget:
+        with suppress(OverBudget):
+            return _sampled(binder, box, tolerance, settings, threads, stages, budget)
+    return _exact(problem, device, tolerance, settings, threads, stages)
+
+
+def _sampled(
+    binder: Binder,
+    box: Box,
+    tolerance: float,
+    settings: Settings,
+    threads: int,
+    stages: Stages,
+    budget: float = math.inf,
+) -> Mesh:
     with stages("reading"):
-        model = SampledModel(binder, box, settings, threads, stages)
+        model = SampledModel(binder, box, settings, threads, stages, budget)
     if settings.method == "grid":
         return mesh_on_grid(model, settings, threads, stages)
     return mesh_adaptively(model, tolerance, settings, threads, stages)
 
 
-def _exact_if_best(
-    binder: Binder, box: Box, tolerance: float, settings: Settings, threads: int, stages: Stages
-) -> Mesh | None:
-    """None where a tolerance leaves the choice open, and sampling is the faster way or the only one."""
-    is_open = not (settings.tolerance is None or settings.method or settings.certify or settings.weld is not None)
-    with stages("lowering"):
-        try:
-            field = binder.field(box)
-        except ModelError:
-            if is_open:
-                return None
-            raise
-        device = choose_device(settings.device)
-        problem = Problem.of(field, binder, box, settings, threads, on_gpu=device is not None)
-        if is_open and not estimate.exact_is_faster(problem, tolerance, settings.max_cells):
-            return None
+def _exact(
+    problem: Problem, device: Device | None, tolerance: float, settings: Settings, threads: int, stages: Stages
+) -> Mesh:
     mesh = mesh_exactly(problem, settings, threads, device, stages)
     if settings.tolerance is None:
         return mesh

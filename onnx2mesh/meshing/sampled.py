@@ -17,11 +17,21 @@ from ..frontend import Binder
 from .surface import Surface
 
 
+class OverBudget(Exception):
+    """The model has been evaluated more often than was allowed."""
+
+
 class SampledModel:
     def __init__(
-        self, binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages | None = None
+        self,
+        binder: Binder,
+        box: Box,
+        settings: Settings,
+        threads: int,
+        stages: Stages | None = None,
+        budget: float = np.inf,
     ) -> None:
-        self._binder, self._box, self._threads = binder, box, threads
+        self._binder, self._box, self._threads, self._budget = binder, box, threads, budget
         self._stages = stages or Stages(None)
         self._session = binder.fast_session(try_gpu=settings.device != "cpu")
         if settings.device == "cuda" and not self._session.is_on_gpu:
@@ -50,6 +60,8 @@ class SampledModel:
             return self._without_nan(points, values)
         with self._counting:
             self.evaluations += len(points)
+            if self.evaluations > self._budget:
+                raise OverBudget
             self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
         return values if max(-low, high) < 1e100 else np.clip(values, -1e100, 1e100)
 

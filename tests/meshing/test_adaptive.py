@@ -118,6 +118,13 @@ def test_a_large_mesh_is_searched_for_specks_that_no_value_hints_at(monkeypatch)
     assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 2
 
 
+def test_sampling_that_runs_over_its_budget_gives_way_to_exact_meshing(monkeypatch):
+    for budget, method in (1e7, "adaptive"), (30_000, "exact"):
+        monkeypatch.setattr(estimate, "sampling_budget", lambda *_, budget=budget: budget)
+        report = onnx2mesh.extract(diamond(), tolerance=0.001).report
+        assert report["method"] == method and report["volume"] == pytest.approx(1 / 6, rel=0.01)
+
+
 def test_the_smooth_example_has_the_same_bytes_on_any_threads():
     one, *others = (onnx2mesh.extract(MODELS / "gyroid.onnx", tolerance="0.3%", threads=n) for n in (1, 2, 8))
     assert all(
