@@ -20,7 +20,7 @@ from .noise import rounding_noise
 from .sampled import SampledModel
 
 # Shares of the tolerance. The two errors seldom peak in one place, and the measurement catches it if they do.
-_SAMPLING_SHARE, _DECIMATION_SHARE = 0.6, 0.56
+_SAMPLING_SHARE, _DECIMATION_SHARE = 0.6, 0.45
 _MOST_ROUNDS = 3
 _MESH_SAMPLES, _PROBES, _GRID = 8192, 2048, 20
 _MOST_REPAIRS = 256
@@ -38,8 +38,10 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
         warnings = refuse_if_unsigned(surface)
         _refuse_below_noise(model, tolerance)
     room = estimate.cell_limit(settings.max_cells) * estimate.BYTES_PER_CELL
+    # The refiner borrows this. Owning it would hide a cycle from the garbage collector.
+    field = model.straightened
     refiner = native.Refiner(
-        model.straightened, model.batch, surface.box.bounds, _SAMPLING_SHARE * tolerance, room // _BYTES_PER_SAMPLE
+        field, model.batch, surface.box.bounds, _SAMPLING_SHARE * tolerance, room // _BYTES_PER_SAMPLE
     )
     rng, allowed = np.random.default_rng(0), _DECIMATION_SHARE * tolerance
     for turn in range(_MOST_ROUNDS):

@@ -44,7 +44,9 @@ def test_every_kind_of_field_gives_the_same_ball(kind):
     assert_is_ball(mesh)
     report = mesh.report
     assert (report["method"], report["exact"], report["tolerance"]) == ("adaptive", False, TOLERANCE)
-    assert TOLERANCE / 4 < report["max_distance"] <= TOLERANCE and len(mesh.faces) < 1200
+    assert TOLERANCE / 4 < report["max_distance"] <= TOLERANCE
+    # No more than equilateral triangles inscribed in the ball, each sagging by the decimator's share.
+    assert len(mesh.faces) < 8 * np.pi * 0.5 / (3 * 3**0.5 * adaptive._DECIMATION_SHARE * TOLERANCE)
     assert 0 < report["evaluations"] < 600_000
 
 

@@ -29,7 +29,9 @@ class Search {
     const Sample dropped = std::exchange(ends_[(value > 0) != (ends_[0].value > 0)], fresh);
     // Where the field bends one way, the root lies between the zeros of the chords on both sides of the trial.
     const double within = zero_of(ends_[0], ends_[1]), beyond = zero_of(dropped, fresh);
-    const bool agree = trusts_chords_ && beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
+    // Beside an end that is far nearer to zero than the other, the chords agree even if the field then levels off.
+    const bool converges = std::abs(fresh.value) < std::abs(dropped.value) / 4;
+    const bool agree = trusts_chords_ && converges && beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
     if (agree) {
       const double weight = width() / before;  // this makes it the parabola's root, to first order
       guess_ = weight * beyond + (1 - weight) * within;
@@ -38,9 +40,7 @@ class Search {
     } else {
       guess_ = ends_[0].at + width() / 2;
     }
-    // Beside an end that is far nearer to zero than the other, the chords agree even if the field then levels off.
-    const bool converges = agree && std::abs(fresh.value) < std::abs(dropped.value) / 4;
-    is_done_ = (converges ? std::abs(within - beyond) : width()) <= 2 * precision_;
+    is_done_ = (agree ? std::abs(within - beyond) : width()) <= 2 * precision_;
     slow_steps_ = width() > before / 2 ? slow_steps_ + 1 : 0;
     if (!is_done_ && slow_steps_ >= 3) guess_ = ends_[0].at + width() / 2;
   }

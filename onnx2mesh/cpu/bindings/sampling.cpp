@@ -54,11 +54,9 @@ auto roots_between(const Runner& run, nb::callable function, std::size_t batch, 
 void bind_sampling(nb::module_& module) {
   nb::exception<TooManySamples>(module, "TooManySamples");
   nb::class_<Refiner>(module, "Refiner")
-      .def(
-          "__init__",
-          [](Refiner* refiner, nb::callable function, std::size_t batch, const Bounds& bounds, double error,
-             std::size_t most) { new (refiner) Refiner(box_of(bounds), field_of(function, batch), error, most); },
-          nb::keep_alive<1, 2>())
+      .def("__init__",
+           [](Refiner* refiner, nb::callable function, std::size_t batch, const Bounds& bounds, double error,
+              std::size_t most) { new (refiner) Refiner(box_of(bounds), field_of(function, batch), error, most); })
       .def("look_at",
            [](Refiner& refiner, Input<double, -1, 3> points) {
              for (std::size_t at = 0; at < points.shape(0); ++at) refiner.look_at(points_of(points)[at]);
