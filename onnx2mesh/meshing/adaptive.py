@@ -19,7 +19,7 @@ from .distances import farthest
 from .noise import rounding_noise
 from .sampled import SampledModel
 
-# Shares of the tolerance. The two errors seldom peak in one place, and the measurement catches it if they do.
+# Shares of the tolerance. They add up to a little more, since the two errors seldom peak in one place.
 _SAMPLING_SHARE, _DECIMATION_SHARE = 0.6, 0.45
 _MOST_ROUNDS = 3
 _MESH_SAMPLES, _PROBES, _GRID = 8192, 2048, 20
@@ -57,7 +57,9 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
                 raise _too_fine(tolerance, room, settings) from None
         if not len(faces):
             with stages("sampling"):
-                refiner.look_at(_hidden_points(model, tolerance, turn))
+                if turn:
+                    raise _nothing_found(model)
+                refiner.look_at(_hidden_points(model))
             continue
         with stages("decimating"):
             vertices, faces = decimated(vertices, faces, distance=allowed, threads=threads, tell=stages.tell)
@@ -72,8 +74,6 @@ def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, t
                 allowed *= _TIGHTER
             worst = np.argsort(-distances, kind="stable")[:_MOST_REPAIRS]
             refiner.look_at(points[worst[distances[worst] > tolerance]])
-    if not len(faces):
-        raise _nothing_found(model)
 
     with stages("checking"):
         found = topology_of(vertices, faces, None if settings.cap else surface.box, threads)
@@ -121,10 +121,10 @@ def _nothing_found(model: SampledModel) -> Error:
     return no_surface(model.surface, (model.lowest, model.highest), "Smaller --bounds are searched more closely.")
 
 
-def _hidden_points(model: SampledModel, tolerance: float, turn: int) -> Array:
+def _hidden_points(model: SampledModel) -> Array:
     """One closer look for a surface, where the lattice has met none."""
     points = model.surface.box.spread(2**17)
-    is_outside = model.surface.excess(points) > 0 if turn == 0 else np.ones(1, bool)
+    is_outside = model.surface.excess(points) > 0
     if is_outside.all() or not is_outside.any():
         raise _nothing_found(model)
     return np.asarray(points[is_outside != (is_outside.mean() > 0.5)][:_MOST_REPAIRS])
