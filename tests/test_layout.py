@@ -14,7 +14,7 @@ PYTHON_ORDER = """
     base | field | cpu | formats | frontend cuda mesh | seeds | meshing | tools | learn web testing | cli | __main__
 """
 NATIVE_ORDER = """
-    kernels | cpu/base cuda | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh cpu/decimate cpu/adaptive
+    kernels | cpu/base cpu/simd cuda | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh cpu/decimate cpu/adaptive
     cpu/formats | cpu/march | cpu/certify | cpu/bindings
 """
 METHODS = {"meshing.exact", "meshing.adaptive", "meshing.grid"}

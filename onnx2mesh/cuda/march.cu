@@ -62,9 +62,6 @@ struct WarpCell {
     rows[4 * count + at] = plane.error;
   }
 
-  // Neighbours are traced at the same time, so none has an edge to offer.
-  __device__ int known_end(int, int) const { return -1; }
-
   __device__ Sweep sweep(const Vertex& vertex, Vec3 direction) const {
     int unclear = 0, next = -1;
     double best_rate = 0, best_value = 1;

@@ -9,40 +9,51 @@
 
 namespace o2m {
 
-struct Vec3 {
-  double x, y, z;
+// `Real` is a number, or a SIMD vector with a lane for each of several cells.
+template <class Real>
+struct Vector3 {
+  Real x, y, z;
 };
+using Vec3 = Vector3<double>;
 
-O2M_INLINE double dot(Vec3 a, Vec3 b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
-O2M_INLINE Vec3 cross(Vec3 a, Vec3 b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
-O2M_INLINE double norm1(Vec3 a) { return magnitude(a.x) + magnitude(a.y) + magnitude(a.z); }
+template <class Real = double>
+O2M_INLINE Real dot(Vector3<Real> a, Vector3<Real> b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+template <class Real = double>
+O2M_INLINE Vector3<Real> cross(Vector3<Real> a, Vector3<Real> b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
+template <class Real = double>
+O2M_INLINE Real norm1(Vector3<Real> a) { return magnitude(a.x) + magnitude(a.y) + magnitude(a.z); }
 
 // normal . u + offset, positive inside the cell, and within `error` of the truth there.
-struct Plane {
-  Vec3 normal;
-  double offset;
-  double error;
+template <class Real>
+struct PlaneOf {
+  Vector3<Real> normal;
+  Real offset;
+  Real error;
 };
+using Plane = PlaneOf<double>;
 
 // The true point is within `radius` of `point` on each axis.
-struct Vertex {
-  Vec3 point;
-  double radius;
+template <class Real>
+struct VertexOf {
+  Vector3<Real> point;
+  Real radius;
 };
+using Vertex = VertexOf<double>;
 
 constexpr double kUnknownRadius = 1e150;
 
 // Where three planes meet. The radius is unknown unless their determinant is surely positive
 // and the point is pinned down to less than `reach`, the half-width of the box.
-O2M_INLINE Vertex meet(const Plane& a, const Plane& b, const Plane& c, double reach) {
-  const Vec3 bc = cross(b.normal, c.normal), ca = cross(c.normal, a.normal), ab = cross(a.normal, b.normal);
-  const double scale = 1 / dot(a.normal, bc);
-  const Vec3 offsets = {-a.offset, -b.offset, -c.offset};
-  const double na = norm1(a.normal), nb = norm1(b.normal), nc = norm1(c.normal);
-  const double radius = 1.125 * (a.error * nb * nc + b.error * na * nc + c.error * na * nb) * scale;
+template <class Real>
+O2M_INLINE VertexOf<Real> meet(const PlaneOf<Real>& a, const PlaneOf<Real>& b, const PlaneOf<Real>& c, double reach) {
+  const Vector3<Real> bc = cross(b.normal, c.normal), ca = cross(c.normal, a.normal), ab = cross(a.normal, b.normal);
+  const Real scale = 1 / dot(a.normal, bc);
+  const Vector3<Real> offsets = {-a.offset, -b.offset, -c.offset};
+  const Real na = norm1(a.normal), nb = norm1(b.normal), nc = norm1(c.normal);
+  const Real radius = 1.125 * (a.error * nb * nc + b.error * na * nc + c.error * na * nb) * scale;
   return {{dot(offsets, {bc.x, ca.x, ab.x}) * scale, dot(offsets, {bc.y, ca.y, ab.y}) * scale,
            dot(offsets, {bc.z, ca.z, ab.z}) * scale},
-          radius > 0 && radius < reach / 16 ? radius : kUnknownRadius};
+          (radius > 0) & (radius < reach / 16) ? radius : kUnknownRadius - Real{}};
 }
 
 O2M_INLINE double value_at(const Plane& plane, Vec3 point) { return dot(plane.normal, point) + plane.offset; }
@@ -72,8 +83,7 @@ struct Sweep {
 // `emit(index, out, vertex)` for each corner; returns their number, or 0 if undecided.
 //
 // `Cell` has `count` planes, `plane(index)` and `sweep(vertex, direction)`: SIMD lanes on the
-// CPU, a warp on the GPU. Its `known_end(in, out)` is the plane that ends the edge from that corner,
-// if the cell across the edge has verified both its corners, and otherwise -1.
+// CPU, a warp on the GPU.
 template <class Cell, class Emit>
 O2M_INLINE int trace_polygon(const Cell& cell, int surface_index, int in, int out, double reach, Emit& emit) {
   const Plane surface = cell.plane(surface_index);
@@ -83,15 +93,11 @@ O2M_INLINE int trace_polygon(const Cell& cell, int surface_index, int in, int ou
     const Plane ahead = cell.plane(out);
     const Vertex vertex = meet(behind, ahead, surface, reach);
     if (vertex.radius == kUnknownRadius) return 0;
-    int next = cell.known_end(in, out);
-    if (next < 0) {
-      const Sweep sweep = cell.sweep(vertex, cross(ahead.normal, surface.normal));
-      if (sweep.unclear != 3 || sweep.next < 0) return 0;
-      next = sweep.next;
-    }
+    const Sweep sweep = cell.sweep(vertex, cross(ahead.normal, surface.normal));
+    if (sweep.unclear != 3 || sweep.next < 0) return 0;
     emit(corner, out, vertex);
     in = out;
-    out = next;
+    out = sweep.next;
     behind = ahead;
     if (in == first_in && out == first_out) return corner + 1;
   }

@@ -1,5 +1,5 @@
 // From a network and seeds to a mesh.
-#include "cpu/base/dispatch.h"
+#include "cpu/simd/dispatch.h"
 #include "cpu/bindings/common.h"
 #include "cpu/certify/certify.h"
 #include "cpu/march/march.h"

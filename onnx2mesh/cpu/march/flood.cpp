@@ -6,149 +6,130 @@ namespace o2m {
 namespace {
 
 constexpr Index kOnInnerWall = ~Index(0);
-// Networks this small are made by hand, and their round coordinates should come out round.
-constexpr int kAlwaysExactNodes = 48;
 
 }  // namespace
 
-Flood::Flood(const Problem& problem, Patch& patch, Exact& exact, FrozenCheck& frozen_check, const Job& job)
-    : problem_(problem),
-      patch_(patch),
-      exact_(exact),
-      frozen_check_(frozen_check),
-      job_(job),
-      always_exact_(problem.whole.nodes() <= kAlwaysExactNodes),
-      double_double_(problem) {}
-
 void Flood::start() {
   words_ = patch_.words();
-  pieces_.clear();
-  flips_.clear();
   exits_.clear();
-  corner_count_ = owned_count_ = 0;
+  piece_count_ = corner_count_ = placed_count_ = 0;
   frozen_check_.start(patch_.units());
   table_.assign(2048, -1);
-  grow_to(traced_, round_to_lanes(patch_.units() + 1 + kWalls));
 }
 
-int& Flood::slot(Name name) {
-  const std::size_t mask = table_.size() - 1;
-  std::size_t at = name.low & mask;
-  while (table_[at] >= 0 && !(pieces_[table_[at]].name == name)) at = (at + 1) & mask;
-  return table_[at];
-}
-
-// The caller appends the piece's flips.
-int Flood::add_piece(Name name, int in, int out) {
-  if (4 * pieces_.size() > table_.size()) {
+void Flood::make_room(int pieces) {
+  const std::size_t count = piece_count_ + pieces;
+  grow_to(pieces_, count);
+  grow_to(flips_, count * words_);
+  while (4 * count > table_.size()) {
     table_.assign(4 * table_.size(), -1);
-    for (std::size_t piece = 0; piece < pieces_.size(); ++piece) slot(pieces_[piece].name) = int(piece);
+    for (int piece = 0; piece < piece_count_; ++piece) slot(pieces_[piece].name) = piece;
   }
-  pieces_.push_back({name, in, out});
-  return slot(name) = int(pieces_.size()) - 1;
 }
 
-void Flood::spread_from(const Word* flips) {
-  const Name name = patch_.name_of(flips);
-  const std::vector<int> planes = polygon_planes(patch_.select_fully(flips), scratch_, exact_);
+// Returns the piece's copy of the flips.
+Word* Flood::add_piece(int& slot, const Piece& piece, const Word* flips) {
+  pieces_[piece_count_] = piece;
+  Word* copy = flips_.data() + std::size_t(piece_count_) * words_;
+  for (int word = 0; word < words_; ++word) copy[word] = flips[word];
+  slot = piece_count_++;
+  return copy;
+}
+
+void Flood::spread_from(const Word* seed) {
+  Piece first = {patch_.name_of(seed), 0, 0, true, false, 0, 0};
+  for_each_bit(seed, words_, [&](int) { first.is_black = !first.is_black; });
+  const std::vector<int> planes = tracer_.planes_of(seed);
   if (planes.empty()) return;
-  flips_.insert(flips_.end(), flips, flips + words_);
-  for (int piece = add_piece(name, planes[0], planes[1]); piece < int(pieces_.size()); ++piece) {
-    job_.check();
-    trace(piece);
-  }
-}
-
-// Fills `traced_` by the cheapest means that is sure.
-Flood::Outline Flood::find_corners(int piece) {
-  const auto trace_with = [&](const PlaneTable& table) {
-    return problem_.loops.trace(table, pieces_[piece].in, pieces_[piece].out, pieces_[piece].known, traced_.data());
-  };
-  const Point& center = patch_.net().center;
-  if (!always_exact_)
-    if (const int count = trace_with(patch_.select(flips(piece)))) return {count, center, true};
-  CellPlanes cell = patch_.select_fully(flips(piece));
-  if (!always_exact_) {
-    cell = double_double_.recompute(cell);
-    if (const int count = trace_with(cell.table)) return {count, center, false};
-  }
-
-  const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
-  if (planes.empty()) throw std::logic_error("a cell and its neighbour disagree about their edge");
-  for (std::size_t at = 0; at < planes.size(); ++at) {
-    const CellCorner corner =
-        place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
-    traced_[at] = {{corner.point - Point{}, corner.radius}, planes[at]};
-  }
-  return {int(planes.size()), Point{}, false};
-}
-
-void Flood::trace(int piece) {
+  first.in = planes[0], first.out = planes[1];
   const int units = patch_.units();
-  const Name name = pieces_[piece].name;
-  const auto [count, origin, is_plain] = find_corners(piece);
-  pieces_[piece].first = corner_count_;
-  pieces_[piece].count = count;
+  const bool steps_across = !first.is_black && *std::max_element(planes.begin(), planes.end()) < units;
+  if (steps_across) first = {first.name ^ patch_.key(first.out), first.out, first.in, true, false, 0, 0};
+  if (has(first.name)) return;
+  if (!piece_count_) tracer_.start();
+  make_room(1);
+  int next = piece_count_;
+  Word* copy = add_piece(slot(first.name), first, seed);
+  if (steps_across) flip_bit(copy, first.in);
+
+  while (next < piece_count_) {
+    job_.check();
+    const int count = std::min(piece_count_ - next, tracer_.group_size());
+    for (int cell = 0; cell < count; ++cell)
+      tracer_.set_cell(cell, flips(next + cell), pieces_[next + cell].in, pieces_[next + cell].out);
+    tracer_.trace_group(count);
+    for (int cell = 0; cell < count; ++cell) follow(next++, cell);
+  }
+}
+
+// Stores a traced piece's corners, and queues the pieces that they lead to.
+void Flood::follow(int index, int cell) {
+  // No polygon has more corners than there are planes, and the tracer keeps a pointer to the flips.
+  const int units = patch_.units();
+  make_room(units + kWalls);
+  const int count = tracer_.select(cell, flips(index));
   grow_to(corners_, corner_count_ + count);
-  grow_to(owned_, owned_count_ + count);
-  for (int at = 0, in = traced_[count - 1].plane; at < count; in = traced_[at++].plane) {
-    const int out = traced_[at].plane;
-    const Vertex& vertex = traced_[at].vertex;
-    const TracedCorner& next = traced_[at + 1 == count ? 0 : at + 1];
-    int neighbour = -1;
-    if (out < units) {
-      const Name across = name ^ patch_.key(out);
-      neighbour = slot(across);
+  grow_to(placed_, placed_count_ + count);
+  Piece& piece = pieces_[index];
+  piece.first = corner_count_;
+  piece.count = count;
+  corner_count_ += count;
+  for (int at = 0, in = tracer_.plane(count - 1), out; at < count; ++at, in = out) {
+    out = tracer_.plane(at);
+    const int place = piece.first + at;
+    Corner& corner = corners_[place] = {in, out, -1, kOnInnerWall, -1};
+    const bool is_inner = (in < units) & (out < units);
+    if (out < units && (piece.is_black || !is_inner)) {
+      const Name name = piece.name ^ patch_.key(out) ^ (is_inner ? patch_.key(in) : Name{});
+      int& neighbour = slot(name);
       if (neighbour < 0) {
-        neighbour = add_piece(across, out, in);
-        for (int word = 0; word < words_; ++word) flips_.push_back(flips(piece)[word]);
-        flip_bit(flips_.data() + flips_.size() - words_, out);
+        const Piece next = {name, is_inner ? in : out, is_inner ? out : in, piece.is_black == is_inner, false, 0, 0};
+        Word* copy = add_piece(neighbour, next, flips(index));
+        flip_bit(copy, out);
+        if (is_inner) flip_bit(copy, in);
       }
-      // Without a branch: a piece that is already traced never looks again, and a fifth edge replaces the first.
-      Piece& other = pieces_[neighbour];
-      const int place = other.known_count++ & (KnownEdges::kMost - 1);
-      other.known.from[place] = next.plane;
-      other.known.plane[place] = is_plain ? out : -1;
-      other.known.to[place] = in;
-    } else if (patch_.id(out).rank < 0) {
-      const Vertex& end = next.vertex;
-      exits_.push_back({piece, corner_count_,
-                        Box::around(origin + vertex.point, origin + end.point, std::max(vertex.radius, end.radius)),
-                        true});
+      corner.neighbour = neighbour;
+    } else if (out > units && patch_.id(out).rank < 0) {
+      const CellCorner from = tracer_.place(at), to = tracer_.place(at + 1 == count ? 0 : at + 1);
+      exits_.push_back({index, place, Box::around(from.point, to.point, std::max(from.radius, to.radius)), true});
+      piece.has_exit = true;
     }
-    // Of the cells around a vertex, the one with neither unit flipped gives its position.
-    const auto is_flipped = [&](int plane) { return int(test_bit(flips(piece), std::min(plane, units))); };
-    if (!(is_flipped(in) | is_flipped(out))) {
-      const Point point = origin + vertex.point;
-      owned_[owned_count_] = {point, piece, corner_count_};
-      owned_count_ += patch_.id(in).rank > 0 && patch_.id(out).rank > 0;
-      const double rounding = 2 * kRoundoff * norm1(point - Point{});
-      frozen_check_.record({point - patch_.net().center, vertex.radius + rounding}, patch_.flips(), patch_.flip_count(),
-                           patch_.errors());
+
+    if (is_inner && piece.is_black && corner.neighbour < index) {
+      const int opposite = find_corner(corner.neighbour, in);
+      corner.vertex = corners_[opposite].vertex;
+      corner.next_white = before(corner.neighbour, opposite);
+      corners_[opposite].next_white = before(index, place);
+    } else if (piece.is_black || std::min(in, out) > units) {
+      tracer_.record(at, frozen_check_);
+      if (patch_.id(in).rank < 0 || patch_.id(out).rank < 0) continue;
+      corner.vertex = placed_count_;
+      placed_[placed_count_++] = {tracer_.place(at).point, index, place};
     }
-    corners_[corner_count_++] = {in, out, neighbour, kOnInnerWall};
   }
 }
 
-int Flood::find_corner(int piece, int Corner::* side, int plane) const {
-  int at = pieces_[piece].first;
-  for (const int last = at + pieces_[piece].count - 1; corners_[at].*side != plane; ++at)
-    if (at == last) throw std::logic_error("a cell lacks an edge that its neighbour has");
-  return at;
+int Flood::find_corner(int piece, int in) const {
+  const int first = pieces_[piece].first;
+  int found = -1;
+  for (int at = first; at < first + pieces_[piece].count; ++at) found = corners_[at].in == in ? at : found;
+  if (found < 0) throw std::logic_error("a cell lacks an edge that its neighbour has");
+  return found;
 }
 
-// Gives the number to the corner of each cell around the vertex.
-void Flood::number_vertex(int piece, int corner, Index vertex) {
-  corners_[corner].vertex = vertex;
-  const int in = corners_[corner].in;
-  if (corners_[corner].neighbour < 0) {
-    const int behind = corners_[find_corner(piece, &Corner::out, in)].neighbour;
-    if (behind >= 0) corners_[find_corner(behind, &Corner::out, in)].vertex = vertex;
-    return;
-  }
-  for (int step = 0; step < 3 && corners_[corner].neighbour >= 0; ++step) {
-    corner = find_corner(corners_[corner].neighbour, &Corner::in, corners_[corner].out);
-    corners_[corner].vertex = vertex;
+// A traced white piece takes its vertices from the black ones around it, whose edges then need not be followed.
+void Flood::join_white(int index) {
+  const Piece& piece = pieces_[index];
+  for (int at = piece.first, end = at + piece.count; at < end; ++at) {
+    const int out = corners_[at].out;
+    if (out > patch_.units()) continue;
+    const int black = slot(piece.name ^ patch_.key(out));
+    if (black < 0) throw std::logic_error("a cell lacks a neighbour");
+    const int arrival = find_corner(black, out);
+    Corner& departure = corners_[before(black, arrival)];
+    corners_[at].vertex = corners_[arrival].vertex;
+    corners_[at + 1 == end ? piece.first : at + 1].vertex = departure.vertex;
+    departure.next_white = -1;
   }
 }
 
@@ -158,7 +139,7 @@ void Flood::choose_leading_exits() {
   const auto following = [&](const int piece, const int corner) {
     const Corner& end =
         corners_[corner + 1 < pieces_[piece].first + pieces_[piece].count ? corner + 1 : pieces_[piece].first];
-    return std::pair(end.neighbour, end.neighbour < 0 ? -1 : find_corner(end.neighbour, &Corner::out, end.in));
+    return std::pair(end.neighbour, end.neighbour < 0 ? -1 : find_corner(end.neighbour, end.out));
   };
   // Open curves first, each from its start; what is left are loops.
   for (const bool is_open : {true, false}) {
@@ -174,34 +155,43 @@ void Flood::choose_leading_exits() {
 
 void Flood::finish(Batch& batch) {
   choose_leading_exits();
-  for (int index = 0; index < owned_count_; ++index) {
-    Owned& owned = owned_[index];
-    const Corner& corner = corners_[owned.corner];
-    Name cleared = pieces_[owned.piece].name;
+  const Index first_vertex = Index(batch.vertices.size());
+  for (int index = 0; index < placed_count_; ++index) {
+    Placed& placed = placed_[index];
+    const Corner& corner = corners_[placed.corner];
+    Name cleared = pieces_[placed.piece].name;
     for (const int plane : {corner.in, corner.out}) {
       const PlaneId& id = patch_.id(plane);
-      if (id.wall >= 0)
-        owned.point[id.wall >> 1] = id.position;
-      else if (patch_.is_on(flips(owned.piece), plane))
-        cleared = cleared ^ patch_.key(plane);
+      if (id.wall >= 0) {
+        placed.point[id.wall >> 1] = id.position;
+      } else {
+        const Word is_on = -Word(patch_.is_on(flips(placed.piece), plane));
+        cleared = cleared ^ Name{patch_.key(plane).low & is_on, patch_.key(plane).high & is_on};
+      }
     }
-    number_vertex(owned.piece, owned.corner, Index(batch.vertices.size()));
-    batch.vertices.push_back(
-        {owned.point, vertex_name(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
+    batch.vertices.push_back({placed.point, vertex_name(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
   }
-  auto exit = exits_.begin();
-  for (int index = 0; index < int(pieces_.size()); ++index) {
+
+  for (int index = 0; index < piece_count_; ++index) {
     const Piece& piece = pieces_[index];
-    const Corner *first = corners_.data() + piece.first, *last = first + piece.count;
-    if (exit == exits_.end() || exit->piece != index) {
-      batch.sizes.push_back(piece.count);
-      for (const Corner* corner = first; corner != last; ++corner) batch.corners.push_back(corner->vertex);
-      continue;
+    if (!piece.is_black) join_white(index);
+    if (!piece.has_exit) batch.sizes.push_back(piece.count);
+    for (const Corner *corner = &corners_[piece.first], *last = corner + piece.count; corner != last; ++corner) {
+      if (!piece.has_exit)
+        batch.corners.push_back(first_vertex + corner->vertex);
+      else if (corner->vertex != kOnInnerWall)
+        batch.loose.push_back({piece.name, patch_.id(corner->in).rank, patch_.id(corner->out).rank, first_vertex + corner->vertex});
     }
-    while (exit != exits_.end() && exit->piece == index) ++exit;
-    for (const Corner* corner = first; corner != last; ++corner)
-      if (corner->vertex != kOnInnerWall)
-        batch.loose.push_back({piece.name, patch_.id(corner->in).rank, patch_.id(corner->out).rank, corner->vertex});
+  }
+
+  for (int first = 0; first < corner_count_; ++first) {
+    if (corners_[first].next_white < 0) continue;
+    Index size = 0;
+    int at = first;
+    for (; corners_[at].next_white >= 0; at = std::exchange(corners_[at].next_white, -1), ++size)
+      batch.corners.push_back(first_vertex + corners_[at].vertex);
+    if (at != first) throw std::logic_error("a polygon does not close");
+    batch.sizes.push_back(size);
   }
 }
 

@@ -1,10 +1,12 @@
 // Marches the surface inside one patch, outward from a cell, until it meets the patch's walls.
+//
+// Neighbours differ in one unit, so the cells form a chessboard: black ones have an even number of flips. Every edge
+// on a unit belongs to a black cell. So only those are traced, from corner to opposite corner, with the white ones
+// that touch a wall; the other white polygons are read off the edges around them.
 #pragma once
 
-#include "cpu/march/patch.h"
+#include "cpu/march/tracer.h"
 #include "cpu/mesh/assemble.h"
-#include "cpu/network/frozen_check.h"
-#include "cpu/predicates/double_double.h"
 
 namespace o2m {
 
@@ -17,7 +19,8 @@ class Flood {
     bool leads;  // set for one exit of each curve on a wall, which is all that the far side needs
   };
 
-  Flood(const Problem& problem, Patch& patch, Exact& exact, FrozenCheck& frozen_check, const Job& job);
+  Flood(const Problem& problem, Patch& patch, Exact& exact, FrozenCheck& frozen_check, const Job& job)
+      : patch_(patch), frozen_check_(frozen_check), job_(job), tracer_(problem, patch, exact) {}
 
   // Forgets the previous patch.
   void start();
@@ -32,57 +35,53 @@ class Flood {
   const Word* flips(int piece) const { return flips_.data() + std::size_t(piece) * words_; }
 
  private:
-  // The part of a cell's polygon inside the patch.
+  // The part of a traced cell's polygon inside the patch.
   struct Piece {
     Name name;
     int in, out;  // a corner to start from
-    int first = 0, count = 0;
-    int known_count = 0;
-    KnownEdges known = {{-1, -1, -1, -1}, {-1, -1, -1, -1}, {-1, -1, -1, -1}};
-  };
-  // What `traced_` holds.
-  struct Outline {
-    int count;
-    Point origin;
-    bool is_plain;  // float64 was enough, so neighbours can take its edges on trust
+    bool is_black, has_exit;
+    int first, count;
   };
   struct Corner {
     int in, out;
-    int neighbour;  // the piece across `out`, or -1
+    // Where two units meet, the opposite black piece. Where a wall ends, the piece across `out`. Otherwise -1.
+    int neighbour;
     Index vertex;
+    int next_white;  // the black corner whose edge follows this one's around the white cell; negative if done
   };
-
-  int& slot(Name name);
-  int add_piece(Name name, int in, int out);
-  Outline find_corners(int piece);
-  void trace(int piece);
-  int find_corner(int piece, int Corner::* side, int plane) const;
-  void choose_leading_exits();
-  void number_vertex(int piece, int corner, Index vertex);
-
-  const Problem& problem_;
-  Patch& patch_;
-  Exact& exact_;
-  FrozenCheck& frozen_check_;
-  const Job& job_;
-  const bool always_exact_;
-  int words_ = 0;
-  Polyhedron scratch_;
-  DoubleDoublePlanes double_double_;
-  std::vector<Piece> pieces_;
-  std::vector<Word> flips_;
-  std::vector<int> table_;
-  Buffer<Corner> corners_;
-  int corner_count_ = 0;
-  std::vector<TracedCorner> traced_;
-  std::vector<Exit> exits_;
-
-  struct Owned {
+  struct Placed {
     Point point;
     int piece, corner;
   };
-  Buffer<Owned> owned_;
-  int owned_count_ = 0;
+
+  int& slot(Name name) {
+    const std::size_t mask = table_.size() - 1;
+    std::size_t at = name.low & mask;
+    while (table_[at] >= 0 && !(pieces_[table_[at]].name == name)) at = (at + 1) & mask;
+    return table_[at];
+  }
+  Word* add_piece(int& slot, const Piece& piece, const Word* flips);
+  void make_room(int pieces);
+  void follow(int piece, int cell);
+  int find_corner(int piece, int in) const;
+  int before(int piece, int corner) const { return (corner == pieces_[piece].first ? corner + pieces_[piece].count : corner) - 1; }
+  void join_white(int piece);
+  void choose_leading_exits();
+
+  Patch& patch_;
+  FrozenCheck& frozen_check_;
+  const Job& job_;
+  Tracer tracer_;
+  int words_ = 0;
+  Buffer<Piece> pieces_;
+  int piece_count_ = 0;
+  Buffer<Word> flips_;
+  std::vector<int> table_;
+  Buffer<Corner> corners_;
+  int corner_count_ = 0;
+  std::vector<Exit> exits_;
+  Buffer<Placed> placed_;  // the vertices that are not on inner walls
+  int placed_count_ = 0;
 };
 
 }  // namespace o2m

@@ -1,15 +1,6 @@
 #include "cpu/march/patch.h"
 
 namespace o2m {
-namespace {
-
-template <class Visit>
-void for_each_bit(const Word* bits, int words, const Visit& visit) {
-  for (int word = 0; word < words; ++word)
-    for (Word rest = bits[word]; rest; rest &= rest - 1) visit(64 * word + __builtin_ctzll(rest));
-}
-
-}  // namespace
 
 bool Patch::prepare(const Net& source, const Box& box, Folder& folder, const Guess* guess) {
   folder.bound_around_cell(source, box, guess);
@@ -67,6 +58,15 @@ bool Patch::prepare(const Net& source, const Box& box, Folder& folder, const Gue
   table_ = {reference_.data(), error_.data(), stride, units_, reach};
   place_walls(box, problem_.bounds, problem_.whole.nodes(), table_, error_.data(), ids_.data());
   table_.rows = rows_.data();
+
+  layer_starts_.clear();
+  for (const Layer& layer : net_.layers) layer_starts_.push_back(layer.first - kInputs);
+  layer_starts_.push_back(units_ + 1);
+  narrow_error_.resize(stride);
+  for (int plane = 0; plane < stride; ++plane) {
+    const bool fits = reach < 1e30 && sizes_[plane] < 1e30 * std::min(1.0, reach) && error_[plane] < 1e30;
+    narrow_error_[plane] = fits ? float(error_[plane] * kNarrowPadding) + kSmallestNarrow : HUGE_VALF;
+  }
   return true;
 }
 

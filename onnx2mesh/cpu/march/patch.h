@@ -37,6 +37,10 @@ class Patch {
   // The same, with what the exact predicate needs.
   CellPlanes select_fully(const Word* flips);
 
+  PatchTables tables() const {
+    return {reference_.data(), effects_.data(), error_.data(), narrow_error_.data(), layer_starts_.data(), int(net_.layers.size()), table_.stride, units_, table_.reach};
+  }
+
   // The flipped units of the selected cell.
   const Flip* flips() const { return flips_.data(); }
   int flip_count() const { return flip_count_; }
@@ -48,6 +52,8 @@ class Patch {
   Name name_{};
   PlaneTable table_{};
   Buffer<double> reference_, effects_, rows_, error_, sizes_;
+  std::vector<float> narrow_error_;
+  std::vector<int> layer_starts_;
   std::vector<PlaneId> ids_;
   std::vector<Name> keys_;
   std::vector<Flip> flips_;

@@ -1,7 +1,7 @@
 // Evaluates the whole network at a point, in plain floating point. It guides; it decides nothing.
 #pragma once
 
-#include "cpu/base/simd.h"
+#include "cpu/simd/loops.h"
 #include "cpu/network/net.h"
 
 namespace o2m {

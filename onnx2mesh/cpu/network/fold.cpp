@@ -9,7 +9,7 @@
 //  3. `Output::size` and `steepness` bound the sum of the magnitudes of that expression's terms, and of
 //     their derivatives. The rounding of whatever reads the output is charged against these.
 //  4. `layer_error_[k]` bounds the 2-norm of the errors of layer k's outputs; the inputs are layer 0.
-//  5. A form has only the symbols of earlier layers, and zeros up to its `length`. Lengths never fall from
+//  5. A form has only the symbols of earlier layers, and zeros to the end of its tile. Lengths never fall from
 //     one node to the next, which `combine` relies on to skip them.
 //  6. A unit that is not kept has one sign throughout, unless it is in `frozen_`. With frozen units, "true"
 //     above means the network in which they are held to their guessed signs.
@@ -25,12 +25,9 @@ namespace {
 // A multiple of 2^-20, so that share, 1 - share and their differences are exact.
 double chord_slope(double low, double high) { return int(high / (high - low) * 0x1p20 + 0.5) * 0x1p-20; }
 
-}  // namespace
+int whole_tiles(int symbols) { return (symbols + kTile - 1) / kTile * kTile; }
 
-std::size_t Folder::keep_form(const double* form, int length, double factor) {
-  loops_.scale(form, length, factor, arena_.data() + arena_used_);
-  return std::exchange(arena_used_, arena_used_ + length);
-}
+}  // namespace
 
 void Folder::add_symbol(double middle, double radius, double steepness) {
   middle_[symbols_] = middle;
@@ -39,32 +36,35 @@ void Folder::add_symbol(double middle, double radius, double steepness) {
 }
 
 void Folder::start(const Net& parent, const Box& box) {
-  for (auto* table : {&middle_, &radius_, &steepness_}) table->assign(round_to_lanes(parent.nodes()), 0);
+  for (auto* table : {&middle_, &radius_, &steepness_}) grow_to(*table, parent.nodes());
   grow_to(outputs_, parent.nodes());
   grow_to(layer_of_, parent.nodes());
-  grow_to(arena_, kInputs * kLanes);
+  tile_stride_ = long(parent.nodes()) * kTile;
+  grow_to(tiles_, tile_stride_);
+  std::fill_n(tiles_.data(), kInputs * kTile, 0.0);
+  blocks_.clear();
   layer_error_.assign(1, 0);
   kept_.clear();
   frozen_.clear();
   turned_on_.clear();
   symbols_ = 0;
-  arena_used_ = 0;
+  forms_ = kInputs;
   center_ = box.center();
   for (int input = 0; input < kInputs; ++input) {
     const bool is_axis = input < 3;
     const double shift = is_axis ? center_[input] - parent.center[input] : 1;
     const double reach =
         is_axis ? padded(std::max(box.high[input] - center_[input], center_[input] - box.low[input])) : 0;
-    double form[kLanes] = {};
+    double* form = tiles_.data() + input * kTile;
     form[input] = 1;
     form[3] = shift;
     add_symbol(!is_axis, reach, is_axis);
-    outputs_[input] = {keep_form(form, kLanes, 1), kLanes, -1, 0, std::abs(shift) + reach, 0, double(is_axis), 0};
+    outputs_[input] = {input * kTile, kInputs, -1, 0, std::abs(shift) + reach, 0, double(is_axis), 0};
     layer_of_[input] = 0;
   }
 }
 
-Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, int length) {
+Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, const LayerForms& forms) {
   const int* sources = parent.sources.data() + layer.sources;
   int live = 0;
   for (int input = 0; input < layer.inputs; ++input) live += outputs_[sources[input]].length != 0;
@@ -76,18 +76,14 @@ Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, int le
   SymbolFeed* symbol_feed = symbol_feeds_.data();
   for (int input = 0; input < layer.inputs; ++input) {
     const Output& output = outputs_[sources[input]];
-    *feed = {parent.row(layer, input), arena_.data() + output.form, output.length,
+    *feed = {parent.row(layer, input), output.form, output.length,
              output.error + roundoff * output.size, output.slope_error + roundoff * output.steepness};
     *symbol_feed = {feed->weights, output.symbol, output.gain};
     feed += output.length != 0;
     symbol_feed += output.symbol >= 0;
   }
-  const int rows = round_to_lanes(layer.width);
-  grow_to(forms_, std::size_t(rows) * length);
-  grow_to(errors_, rows);
-  grow_to(slope_errors_, rows);
-  const Feeds feeds = {feeds_.data(), feed, symbol_feeds_.data(), symbol_feed};
-  loops_.combine(feeds, layer.width, length, forms_.data(), errors_.data(), slope_errors_.data());
+  loops_.combine({feeds_.data(), feed, symbol_feeds_.data(), symbol_feed, tiles_.data(), tile_stride_},
+                 {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
 
   if (layer.gain == 0) return {};
   double errors = 0, sizes = 0;
@@ -100,18 +96,20 @@ Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, int le
   return {std::sqrt(errors), roundoff * std::sqrt(sizes)};
 }
 
-void Folder::classify(const Net& parent, int layer_index, int length, InputNorms norms) {
+void Folder::classify(const Net& parent, int layer_index, const LayerForms& forms, InputNorms norms) {
   const Layer& layer = parent.layers[layer_index];
-  const Symbols symbols = {middle_.data(), radius_.data(), steepness_.data()};
   const int* sources = parent.sources.data() + layer.sources;
+  const double* constants = forms.rows + 3 * forms.stride;
+  const int length = symbols_;
+  const double roundoff = 2 * sum_roundoff(length);
   double error_squares = 0, fresh_squares = 0, largest_factor = 0;
+  int passed = 0;
+  grow_to(passed_, layer.width);
   for (int row = 0; row < layer.width; ++row) {
     const int node = layer.first + row;
-    const double* form = forms_.data() + std::size_t(row) * length;
-    const FormRange range = loops_.range(form, length, symbols);
-    const double size = padded(std::abs(form[3]) + 2 * range.radius);
+    const double size = padded(std::abs(constants[row]) + 2 * forms.radius[row]);
 
-    double error = errors_[row], fresh = 0;
+    double error = forms.error[row], fresh = 0;
     if (layer.gain != 0) {
       for (int input = 0; input < layer.inputs && sources[input] < kInputs; ++input)
         fresh += std::abs(parent.row(layer, input)[row]) * feeds_[input].error;
@@ -119,34 +117,34 @@ void Folder::classify(const Net& parent, int layer_index, int length, InputNorms
       error = std::min(error, parent.row_norm[node] * norms.error + fresh);
     }
     error = padded(error + parent.error[node]);
-    const double slope_error = padded(slope_errors_[row] + parent.slope_error[node]);
-    const double slack = range.radius + error + 2 * sum_roundoff(length) * size;
-    const double low = range.middle - slack, high = range.middle + slack;
+    const double slope_error = padded(forms.slope_error[row] + parent.slope_error[node]);
+    const double slack = forms.radius[row] + error + roundoff * size;
+    const double low = forms.middle[row] - slack, high = forms.middle[row] + slack;
     if (!(slack < 1e100)) throw std::overflow_error("the network's values overflow float64");
 
     layer_of_[node] = layer_index + 1;
     // Exactly zero throughout counts as off, and as inside the solid, as the perturbation has it.
-    const bool may_change = low <= 0 && high >= 0 && slack != 0;
+    const bool may_change = (low <= 0) & (high >= 0) & (slack != 0);
     if (node == parent.field()) {
       may_hold_surface_ = may_change;
-      kept_.push_back({node, layer_index, keep_form(form, length, 1), length, 0, error, slope_error});
+      kept_.push_back({node, layer_index, 0, size, error, slope_error});
       return;
     }
 
     Output& output = outputs_[node] = {0, 0, -1, 0, 0, 0, 0, 0};
-    const double bend = parent.on[node] - parent.off[node];
+    const double bend = parent.on[node] - parent.off[node], steepness = forms.steepness[row];
     double share = low > 0;
     if (bend != 0 && may_change)
-      share = is_tight_ ? chord_slope(low, high) : guess_ ? test_bit(guess_->state.data(), node) : form[3] > 0;
+      share = is_tight_ ? chord_slope(low, high) : guess_ ? test_bit(guess_->state.data(), node) : constants[row] > 0;
     if (bend != 0 && may_change && (!guess_ || test_bit(guess_->kept.data(), node))) {
       const double top = padded(std::max((1 - share) * high, -share * low));
-      const double steepness = padded(std::max(share, 1 - share) * (range.steepness + slope_error));
-      output = {0, 0, symbols_, bend, std::abs(bend) * top, 0, std::abs(bend) * steepness, 0};
-      add_symbol(top / 2, top / 2, steepness);
-      kept_.push_back({node, layer_index, keep_form(form, length, 1), length, share, error, slope_error});
+      const double steepest = padded(std::max(share, 1 - share) * (steepness + slope_error));
+      output = {0, 0, symbols_, bend, std::abs(bend) * top, 0, std::abs(bend) * steepest, 0};
+      add_symbol(top / 2, top / 2, steepest);
+      kept_.push_back({node, layer_index, share, size, error, slope_error});
     } else if (bend != 0) {
       if (share == 1) turned_on_.push_back(parent.origin[node]);
-      if (may_change) frozen_.push_back({node, keep_form(form, length, 2 * share - 1), length, size, error});
+      if (may_change) frozen_.push_back({node, layer_index, share, size, error, slope_error});
     }
 
     const double factor = share == 1 ? parent.on[node] : parent.off[node] + share * bend;
@@ -154,20 +152,36 @@ void Folder::classify(const Net& parent, int layer_index, int length, InputNorms
     // With a symbol, `factor` may itself be rounded, by a part of `bend`.
     const double weight = std::abs(factor);
     const double rounded = output.symbol < 0 ? 0 : 4 * kRoundoff * (std::abs(bend) + weight);
-    output.form = keep_form(form, length, factor);
+    output.form = (forms_ + passed) * kTile;
+    passed_[passed++] = {row, factor};
     output.length = length;
     output.size += weight * size;
-    output.steepness += weight * range.steepness;
+    output.steepness += weight * steepness;
     output.error = weight * error + rounded * (size + error);
-    output.slope_error = weight * slope_error + rounded * (range.steepness + slope_error);
+    output.slope_error = weight * slope_error + rounded * (steepness + slope_error);
     error_squares += output.error * output.error;
     fresh = weight * fresh + rounded * (size + error);
     fresh_squares += fresh * fresh;
     largest_factor = std::max(largest_factor, weight);
   }
+  pass_on(forms, length, passed);
   double norm = std::sqrt(error_squares);
   if (layer.gain != 0) norm = std::min(norm, largest_factor * layer.gain * norms.error + std::sqrt(fresh_squares));
   layer_error_.push_back(padded(norm));
+}
+
+// Stores the forms of the outputs that are not zero, as the next layers read them.
+void Folder::pass_on(const LayerForms& forms, int length, int count) {
+  grow_to(tiles_, whole_tiles(length) / kTile * tile_stride_);
+  for (int symbol = 0; symbol < length; symbol += kTile) {
+    double* form = tiles_.data() + symbol / kTile * tile_stride_ + forms_ * kTile;
+    const double* rows = forms.rows + symbol * forms.stride;
+    for (int at = 0; at < count; ++at, form += kTile) {
+      const auto [row, factor] = passed_[at];
+      for (int within = 0; within < kTile; ++within) form[within] = factor * rows[within * forms.stride + row];
+    }
+  }
+  forms_ += count;
 }
 
 bool Folder::bound(const Net& parent, const Box& box, int limit) {
@@ -184,27 +198,44 @@ void Folder::bound_around_cell(const Net& parent, const Box& box, const Guess* g
 
 bool Folder::run(const Net& parent, const Box& box, int limit) {
   start(parent, box);
+  std::size_t used = 0;
   for (int index = 0; index < int(parent.layers.size()); ++index) {
     if (symbols_ - kInputs > limit) return false;
     const Layer& layer = parent.layers[index];
-    const int length = round_to_lanes(symbols_);
-    grow_to(arena_, arena_used_ + 2 * std::size_t(layer.width) * length);
-    classify(parent, index, length, combine(parent, layer, length));
+    const int stride = round_to_lanes(layer.width) | (layer.width > 64 ? kLanes : 0);
+    blocks_.push_back({used, layer.first, stride, symbols_});
+    used += std::size_t(whole_tiles(symbols_)) * stride;
+    grow_to(rows_, used);
+    grow_to(ranges_, 5 * stride);
+    const auto range = [&](int at) { return ranges_.data() + at * stride; };
+    const LayerForms forms = {layer.width, stride, rows_.data() + blocks_.back().rows, range(0), range(1), range(2), range(3), range(4)};
+    classify(parent, index, forms, combine(parent, layer, forms));
   }
   return true;
 }
 
-// Transposes the kept forms, a cache line of nodes at a time. Each layer writes a little past its
-// end, which the next one overwrites; weights on later nodes are left unset.
+void Folder::copy_frozen(int symbol, double* row) const {
+  for (const Open& unit : frozen_) {
+    const Block& block = blocks_[unit.layer];
+    *row++ = symbol < block.length
+                 ? (2 * unit.share - 1) * rows_[block.rows + std::size_t(symbol) * block.stride + unit.node - block.first]
+                 : 0;
+  }
+}
+
+// Weights on later nodes are left unset.
 void Folder::copy_weights(Net& child) const {
   for (const Layer& layer : child.layers) {
-    for (int node = layer.first; node < layer.first + layer.width; node += kLanes) {
-      const double* forms[kLanes];
-      for (int lane = 0; lane < kLanes; ++lane)
-        forms[lane] = arena_.data() + kept_[std::min(node + lane, layer.first + layer.width - 1) - kInputs].form;
-      double* row = child.weights.data() + node;
-      for (int input = 0; input < layer.inputs; ++input, row += layer.stride)
-        for (int lane = 0; lane < kLanes; ++lane) row[lane] = forms[lane][input];
+    const Block& block = blocks_[kept_[layer.first - kInputs].layer];
+    const long from_stride = block.stride, to_stride = layer.stride, inputs = layer.inputs;
+    for (int node = layer.first; node < layer.first + layer.width; node += 2) {
+      const auto column = [&](int at) { return rows_.data() + block.rows + kept_[at - kInputs].node - block.first; };
+      const double *one = column(node), *other = column(std::min(node + 1, layer.first + layer.width - 1));
+      double* to = child.weights.data() + node;
+      for (long input = 0; input < inputs; ++input, to += to_stride) {
+        const double pair[2] = {one[input * from_stride], other[input * from_stride]};
+        std::copy_n(pair, 2, to);
+      }
     }
   }
 }
@@ -228,7 +259,7 @@ void Folder::build(const Net& parent, Net& child) const {
   child.slope_error.assign(nodes, 0);
   child.layers.clear();
   for (int node = kInputs; node < nodes; ++node) {
-    const Kept& kept = kept_[node - kInputs];
+    const Open& kept = kept_[node - kInputs];
     if (node == kInputs || kept.layer != kept_[node - kInputs - 1].layer)
       child.layers.push_back({node, 0, node, 0, std::size_t(node), stride, 0});
     ++child.layers.back().width;

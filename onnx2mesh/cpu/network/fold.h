@@ -18,12 +18,11 @@ class Folder {
 
   explicit Folder(const SimdLoops& loops) : loops_(loops) {}
 
-  // A unit that may change sign but is taken not to. Its form is positive where that is right.
-  struct Frozen {
-    int node;
-    std::size_t form;
-    int length;
-    double size, error;
+  // A node that may change sign in the box, with the bounds of its z.
+  struct Open {
+    int node, layer;
+    double share;  // of a frozen unit: 1 if it is taken to be on
+    double size, error, slope_error;
   };
 
   // For the tightest bounds: `share` is the slope of the chord. False as soon as more than `limit`
@@ -33,27 +32,31 @@ class Folder {
   // That is the guess's cell, if there is one; the bounds then hold for the network that it leaves.
   void bound_around_cell(const Net& parent, const Box& box, const Guess* guess);
 
-  // What the last bounding found.
-  const std::vector<Frozen>& frozen() const { return frozen_; }
-  const double* form_of(const Frozen& unit) const { return arena_.data() + unit.form; }
+  // What the last bounding found. A frozen unit may change sign, but is taken not to.
+  const std::vector<Open>& frozen() const { return frozen_; }
   int units() const { return int(kept_.size()) - 1; }
   bool may_hold_surface() const { return may_hold_surface_; }
+  // Writes each frozen unit's coefficient on a symbol, with the sign that makes its form positive if the guess is right.
+  void copy_frozen(int symbol, double* row) const;
   void build(const Net& parent, Net& child) const;
 
  private:
   // A node's output: a stored form, plus `gain` times its own symbol if it has one.
   struct Output {
-    std::size_t form;
+    int form;
     int length;  // 0 if the output is zero throughout the box
     int symbol;
     double gain;
     double size, error, steepness, slope_error;
   };
-  struct Kept {
-    int node, layer;
-    std::size_t form;
-    int length;
-    double share, error, slope_error;
+  // Where the forms of a layer's z are.
+  struct Block {
+    std::size_t rows;
+    int first, stride, length;
+  };
+  struct Passed {
+    int row;
+    double factor;
   };
   // 2-norms over a layer's inputs, for the bound that knows that errors do not all add up.
   struct InputNorms {
@@ -62,16 +65,15 @@ class Folder {
 
   bool run(const Net& parent, const Box& box, int limit);
   void start(const Net& parent, const Box& box);
-  InputNorms combine(const Net& parent, const Layer& layer, int length);
-  void classify(const Net& parent, int layer_index, int length, InputNorms norms);
+  InputNorms combine(const Net& parent, const Layer& layer, const LayerForms& forms);
+  void classify(const Net& parent, int layer_index, const LayerForms& forms, InputNorms norms);
+  void pass_on(const LayerForms& forms, int length, int count);
   void copy_weights(Net& child) const;
   void add_symbol(double middle, double radius, double steepness);
-  std::size_t keep_form(const double* form, int length, double factor);
 
   const SimdLoops& loops_;
   bool is_tight_ = true;
   const Guess* guess_ = nullptr;
-  std::vector<Frozen> frozen_;
   Point center_{};
   bool may_hold_surface_ = true;
   int symbols_ = 0;
@@ -79,12 +81,16 @@ class Folder {
   std::vector<Output> outputs_;
   std::vector<int> layer_of_;
   std::vector<double> layer_error_;  // the 2-norm of the errors of each layer's outputs
-  std::vector<Kept> kept_;
+  std::vector<Open> kept_, frozen_;
   std::vector<int> turned_on_;
   std::vector<Feed> feeds_;
   std::vector<SymbolFeed> symbol_feeds_;
-  Buffer<double> arena_, forms_, errors_, slope_errors_;
-  std::size_t arena_used_ = 0;
+  std::vector<Passed> passed_;
+  std::vector<Block> blocks_;
+  Buffer<double> rows_, ranges_;
+  Buffer<double> tiles_;  // the forms of the outputs
+  long tile_stride_ = 0;
+  int forms_ = 0;
 };
 
 }  // namespace o2m

@@ -39,67 +39,58 @@ void FrozenCheck::start(int units) {
   symbols_ = kInputs + units;
   points_.clear();
   used_ = 0;
-  largest_.assign(round_to_lanes(symbols_), 0);
-  doubt_.assign(round_to_lanes(symbols_), 0);
+  radius_ = 0;
+  extremes_.assign(symbols_, {0, 0});
 }
 
-void FrozenCheck::record(const Vertex& vertex, const Flip* flips, int count, const double* errors) {
-  points_.push_back(vertex.point);
-  grow_to(amounts_, used_ + count + kInputs + 1);
-  Amount* amount = amounts_.data() + used_;
-  const double inputs[kInputs] = {vertex.point.x, vertex.point.y, vertex.point.z, 1};
-  for (int input = 0; input < kInputs; ++input) *amount++ = {input, inputs[input]};
-  doubt_[0] = doubt_[1] = doubt_[2] = std::max(doubt_[0], vertex.radius);
-  for (const Flip* flip = flips; flip != flips + count; ++flip) {
-    const int symbol = kInputs + flip->unit;
-    const Plane plane = {{flip->plane[0], flip->plane[1], flip->plane[2]}, flip->plane[3], errors[flip->unit]};
-    const double value = -value_at(plane, vertex.point);
-    *amount++ = {symbol, value};
-    largest_[symbol] = std::max(largest_[symbol], value);
-    doubt_[symbol] = std::max(doubt_[symbol], margin_at(plane, vertex));
-  }
-  *amount++ = {-1, 0};
-  used_ = amount - amounts_.data();
-}
+// For each frozen unit, a floor under its form at all the vertices at once, and how far their errors can move it.
+void FrozenCheck::bound_all(const Folder& folder, Vec3 normal) {
+  const std::size_t count = folder.frozen().size();
+  seen_.clear();
+  for (int symbol = 0; symbol < symbols_; ++symbol)
+    if (symbol < kInputs || extremes_[symbol].doubt > 0) seen_.push_back(symbol);
+  grow_to(forms_, seen_.size() * count);
+  grow_to(floors_, count);
+  grow_to(doubts_, count);
+  double *forms = forms_.data(), *floors = floors_.data(), *doubts = doubts_.data();
+  for (std::size_t at = 0; at < seen_.size(); ++at) folder.copy_frozen(seen_[at], forms + at * count);
 
-// The frozen units that a bound over all the vertices at once cannot clear.
-std::vector<const Folder::Frozen*> FrozenCheck::at_risk(const Folder& folder, Vec3 normal) {
   const Slab slab(points_, normal);
-  middle_.resize(largest_.size());
-  radius_.resize(largest_.size());
-  for (std::size_t symbol = 0; symbol < largest_.size(); ++symbol) {
-    middle_[symbol] = symbol == 3 ? 1 : largest_[symbol] / 2;
-    radius_[symbol] = largest_[symbol] / 2 + doubt_[symbol];
+  for (std::size_t unit = 0; unit < count; ++unit) {
+    const Vec3 gradient = {forms[unit], forms[count + unit], forms[2 * count + unit]};
+    floors[unit] = slab.lowest(gradient) + forms[3 * count + unit];
+    doubts[unit] = norm1(gradient) * radius_;
   }
-  std::vector<const Folder::Frozen*> risky;
-  for (const Folder::Frozen& unit : folder.frozen()) {
-    const double* form = folder.form_of(unit);
-    const FormRange range = loops_.range(form, unit.length, {middle_.data(), radius_.data(), doubt_.data()});
-    const double lowest = slab.lowest({form[0], form[1], form[2]}) + range.middle - range.radius;
-    if (!(lowest > unit.error + 0x1p-40 * unit.size)) risky.push_back(&unit);
+  for (std::size_t at = kInputs; at < seen_.size(); ++at) {
+    const auto [largest, doubt] = extremes_[seen_[at]];
+    const double* row = forms + at * count;
+    for (std::size_t unit = 0; unit < count; ++unit) {
+      floors[unit] += smaller(row[unit], 0) * largest;
+      doubts[unit] += std::abs(row[unit]) * doubt;
+    }
   }
-  return risky;
 }
 
 bool FrozenCheck::confirm(const Folder& folder, Vec3 normal, Guess& guess) {
   if (points_.empty()) return true;
-  const std::vector<const Folder::Frozen*> risky = at_risk(folder, normal);
-  const int stride = round_to_lanes(int(risky.size()));
-  assign_zeros(columns_, largest_.size() * stride);
+  bound_all(folder, normal);
+  const std::vector<Folder::Open>& frozen = folder.frozen();
+  risky_.clear();
+  for (int unit = 0; unit < int(frozen.size()); ++unit)
+    if (!(floors_[unit] > 2 * doubts_[unit] + frozen[unit].error + 0x1p-40 * frozen[unit].size)) risky_.push_back(unit);
+
+  const int stride = round_to_lanes(int(risky_.size()));
+  assign_zeros(columns_, std::size_t(symbols_) * stride);
   lowest_.resize(stride);
-  for (std::size_t at = 0; at < risky.size(); ++at) {
-    const double* form = folder.form_of(*risky[at]);
-    for (int symbol = 0; symbol < risky[at]->length; ++symbol)
-      columns_[std::size_t(symbol) * stride + at] = form[symbol];
-  }
-  loops_.lowest(amounts_.data(), amounts_.data() + used_, columns_.data(), stride, lowest_.data());
+  for (std::size_t row = 0; row < seen_.size(); ++row)
+    for (std::size_t at = 0; at < risky_.size(); ++at)
+      columns_[std::size_t(seen_[row]) * stride + at] = forms_[row * frozen.size() + risky_[at]];
+  loops_.lowest(amounts_.data(), amounts_.data() + used_, columns_.data(), int(risky_.size()), stride, lowest_.data());
 
   bool holds = true;
-  for (std::size_t at = 0; at < risky.size(); ++at) {
-    const Folder::Frozen& unit = *risky[at];
-    const double doubt =
-        loops_.range(folder.form_of(unit), unit.length, {doubt_.data(), doubt_.data(), doubt_.data()}).radius;
-    if (lowest_[at] > padded(doubt + unit.error + sum_roundoff(symbols_) * unit.size)) continue;
+  for (std::size_t at = 0; at < risky_.size(); ++at) {
+    const Folder::Open& unit = frozen[risky_[at]];
+    if (lowest_[at] > padded(doubts_[risky_[at]] + unit.error + sum_roundoff(symbols_) * unit.size)) continue;
     flip_bit(guess.kept.data(), unit.node);
     holds = false;
   }

@@ -4,7 +4,7 @@
 // induction over the layers the frozen network equals the true one on all that was marched.
 #pragma once
 
-#include "cpu/base/simd.h"
+#include "cpu/simd/loops.h"
 #include "cpu/network/fold.h"
 
 namespace o2m {
@@ -14,22 +14,44 @@ class FrozenCheck {
   explicit FrozenCheck(const SimdLoops& loops) : loops_(loops) {}
 
   void start(int units);
-  // A vertex, relative to the box's centre, of the cell whose flipped units have these planes.
-  void record(const Vertex& vertex, const Flip* flips, int count, const double* errors);
+  // A vertex, relative to the box's centre. For each unit that is flipped there, `visit(record)` calls
+  // `record(unit, value, doubt)` with its symbol's value and that value's error.
+  template <class Visit>
+  void record(const Vertex& vertex, const Visit& visit) {
+    points_.push_back(vertex.point);
+    grow_to(amounts_, used_ + symbols_ + 1);
+    Amount* amount = amounts_.data() + used_;
+    const double inputs[kInputs] = {vertex.point.x, vertex.point.y, vertex.point.z, 1};
+    for (int input = 0; input < kInputs; ++input) *amount++ = {input, inputs[input]};
+    radius_ = larger(radius_, vertex.radius);
+    Extremes* extremes = extremes_.data() + kInputs;
+    visit([&](int unit, double value, double doubt) {
+      *amount++ = {kInputs + unit, value};
+      extremes[unit] = {larger(extremes[unit].value, value), larger(extremes[unit].doubt, doubt)};
+    });
+    *amount++ = {-1, 0};
+    used_ = amount - amounts_.data();
+  }
   // Marks, as kept, each frozen unit that may have changed sign. True if there is none.
   bool confirm(const Folder& folder, Vec3 normal, Guess& guess);
 
  private:
-  std::vector<const Folder::Frozen*> at_risk(const Folder& folder, Vec3 normal);
+  // The largest of a symbol's values, and of their errors, over all vertices.
+  struct Extremes {
+    double value, doubt;
+  };
+
+  void bound_all(const Folder& folder, Vec3 normal);
 
   const SimdLoops& loops_;
   int symbols_ = 0;
   std::vector<Vec3> points_;
+  double radius_ = 0;
   Buffer<Amount> amounts_;  // each vertex's nonzero symbols, then one with a negative index
   std::size_t used_ = 0;
-  std::vector<double> largest_, doubt_;  // of each symbol over all vertices: its value and its error
-  std::vector<double> middle_, radius_;
-  Buffer<double> columns_, lowest_;
+  std::vector<Extremes> extremes_;
+  std::vector<int> seen_, risky_;  // symbols that are not always zero; frozen units
+  Buffer<double> forms_, floors_, doubts_, columns_, lowest_;
 };
 
 }  // namespace o2m

@@ -2,7 +2,7 @@
 // the exact predicate elsewhere. Slower than `trace_polygon`, and needs no corner to start from.
 #pragma once
 
-#include "cpu/base/simd.h"
+#include "cpu/simd/loops.h"
 #include "cpu/predicates/exact.h"
 
 namespace o2m {

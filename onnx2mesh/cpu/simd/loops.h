@@ -1,20 +1,24 @@
-// The hot loops. `simd_loops.cpp` is built once for each instruction set and one build is picked
+// The hot loops. `loops.cpp` is built once for each instruction set and one build is picked
 // at run time. They take plain pointers: a standard container's code, built for AVX-512, could be
 // linked into a caller that runs without it.
 #pragma once
 
 #include "kernels/geometry.h"
+#include "kernels/identity.h"
 
 namespace o2m {
 
 constexpr int kLanes = 8;  // every array here is padded to a multiple of this
 O2M_INLINE int round_to_lanes(int count) { return (count + kLanes - 1) / kLanes * kLanes; }
 
+// The forms of the nodes that feed a layer are stored in tiles of this many symbols.
+constexpr int kTile = 6;
+
 // A node that feeds a layer, as a linear form over the box's symbols.
 struct Feed {
   const double* weights;  // on the layer's nodes
-  const double* form;
-  int length;  // of `form`; it never falls from one feed to the next
+  int form;               // where it starts in each tile
+  int length;             // of the form; it never falls from one feed to the next
   double error, slope_error;
 };
 
@@ -28,15 +32,21 @@ struct SymbolFeed {
 struct Feeds {
   const Feed *begin, *end;
   const SymbolFeed *symbols_begin, *symbols_end;
+  const double* forms;
+  long tile_stride;
 };
 
 // Each symbol lies within `radius` of `middle`, and its derivative within `steepness` of zero.
 struct Symbols {
+  int count;
   const double *middle, *radius, *steepness;
 };
 
-struct FormRange {
-  double middle, radius, steepness;
+// A layer's forms, as a row for each symbol, in whole tiles. The other arrays have a value for each node.
+struct LayerForms {
+  int width;
+  long stride;
+  double *rows, *error, *slope_error, *middle, *radius, *steepness;
 };
 
 // A cell's planes as rows of `stride` values: x, y, z, offset, and the 1-norm of the normal.
@@ -54,10 +64,37 @@ struct TracedCorner {
   int plane;  // of the edge that leaves it
 };
 
-// Edges of a cell that its neighbours have verified: each lies on `plane`, between `from` and `to`.
-struct KnownEdges {
-  static constexpr int kMost = 4;
-  int from[kMost], plane[kMost], to[kMost];  // -1 where unused
+// What a float32 bound gains to cover its own rounding, and underflow.
+constexpr double kNarrowPadding = 1 + 0x1p-16;
+constexpr float kSmallestNarrow = 0x1p-60f;
+
+// The planes of a patch's reference cell, as in `PlaneTable`, and a row of `effects` for each unit.
+struct PatchTables {
+  const double *reference, *effects, *error;
+  const float* narrow_error;  // infinite for a plane that might overflow float32
+  const int* layer_starts;    // one more than `layers`
+  int layers, stride, surface;
+  double reach;
+};
+
+// Cells that are traced together. Arrays end in the cell; the scratch ones have `SimdLoops::group_size` of them.
+struct CellGroup {
+  static constexpr int kMostCells = 16, kMostCorners = 12;
+
+  int count;
+  const Word* flips[kMostCells];  // past `count`, those of any cell
+  int in[kMostCells];
+  int planes[kMostCorners + 1][kMostCells];  // of the edge that leaves each corner; the first is given
+
+  int sizes[kMostCells];                         // 0 if undecided
+  double vertices[kMostCorners][4][kMostCells];  // x, y, z and radius
+  float narrow_radii[kMostCorners][kMostCells];
+
+  double* wide;   // [plane][4]; the caller fills in the walls
+  float* narrow;  // [plane][kPlaneRows]; the same
+  float* values;  // [corner][stride]: each plane at that vertex
+  double* terms;  // [plane][4]
+  const double** effects;
 };
 
 // A unit whose sign differs from the reference cell's, and its plane before that is turned around.
@@ -92,21 +129,21 @@ struct PreciseTerm {
 constexpr int kPreciseRows = 9;
 
 struct SimdLoops {
-  // forms[node] = sum of weight * form; errors[node] = sum of |weight| * error.
-  void (*combine)(const Feeds& feeds, int width, int length, double* forms, double* errors, double* slope_errors);
-  FormRange (*range)(const double* form, int length, const Symbols& symbols);
-  void (*scale)(const double* form, int length, double factor, double* result);
+  // A node's form is the sum of weight * form over the feeds, and its error that of |weight| * error.
+  void (*combine)(const Feeds& feeds, const Symbols& symbols, const LayerForms& layer);
   // One layer at a point. `rows` holds each node's z and, for planes, its three derivatives.
   using Forward = void (*)(const LayerView& layer, const double* off, const double* on, Term* terms, double* rows,
                            int stride);
   Forward forward_values, forward_planes;
   // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
   void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double* rows, int stride);
+  // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
+  void (*lowest)(const Amount* begin, const Amount* end, const double* columns, int width, int stride, double* result);
   // The reference cell's planes plus, for each flip, its row of `effects` times its own plane.
   void (*cell_planes)(const double* reference, const double* effects, Flip* flips, int count, const PlaneTable& table);
-  int (*trace)(const PlaneTable& table, int in, int out, const KnownEdges& known, TracedCorner* corners);
-  // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
-  void (*lowest)(const Amount* begin, const Amount* end, const double* columns, int stride, double* result);
+  int (*trace)(const PlaneTable& table, int in, int out, TracedCorner* corners);
+  void (*trace_group)(const PatchTables& patch, CellGroup& group);
+  int group_size;
 };
 
 }  // namespace o2m

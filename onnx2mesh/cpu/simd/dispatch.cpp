@@ -1,4 +1,4 @@
-#include "cpu/base/dispatch.h"
+#include "cpu/simd/dispatch.h"
 
 #include <stdexcept>
 

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "cpu/base/simd.h"
+#include "cpu/simd/loops.h"
 
 namespace o2m {
 

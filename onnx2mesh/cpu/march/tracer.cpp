@@ -1,0 +1,95 @@
+#include "cpu/march/tracer.h"
+
+#include <stdexcept>
+
+namespace o2m {
+namespace {
+
+// Networks this small are made by hand, and their round coordinates should come out round.
+constexpr int kAlwaysExactNodes = 48;
+
+}  // namespace
+
+Tracer::Tracer(const Problem& problem, Patch& patch, Exact& exact)
+    : problem_(problem),
+      patch_(patch),
+      exact_(exact),
+      always_exact_(problem.whole.nodes() <= kAlwaysExactNodes),
+      double_double_(problem) {}
+
+void Tracer::start() {
+  tables_ = patch_.tables();
+  const std::size_t planes = tables_.stride, cells = group_size();
+  const auto room = [](auto& buffer, std::size_t size) {
+    if (buffer.size() < size) buffer.assign(2 * size, {});
+    return buffer.data();
+  };
+  room(traced_, planes);
+  group_.wide = room(wide_, 4 * planes * cells);
+  group_.terms = room(terms_, 4 * planes * cells);
+  group_.narrow = room(narrow_, kPlaneRows * planes * cells);
+  group_.values = room(values_, CellGroup::kMostCorners * planes * cells);
+  group_.effects = room(effects_, planes);
+  for (int wall = tables_.surface + 1; wall <= tables_.surface + kWalls; ++wall) {
+    for (int row = 0; row < 4; ++row) {
+      const double value = tables_.reference[row * planes + wall];
+      std::fill_n(group_.wide + (4 * wall + row) * cells, cells, value);
+      std::fill_n(group_.narrow + (kPlaneRows * wall + row) * cells, cells, float(std::clamp(value, -1e30, 1e30)));
+    }
+    std::fill_n(group_.narrow + (kPlaneRows * wall + 4) * cells, cells, 1.0f);
+  }
+}
+
+void Tracer::trace_group(int count) {
+  if (always_exact_) return;
+  group_.count = count;
+  for (int cell = count; cell < group_size(); ++cell) set_cell(cell, group_.flips[0], group_.in[0], group_.planes[0][0]);
+  problem_.loops.trace_group(tables_, group_);
+}
+
+int Tracer::trace_alone() {
+  const auto trace_with = [&](const PlaneTable& table) {
+    return problem_.loops.trace(table, group_.in[cell_], group_.planes[0][cell_], traced_.data());
+  };
+  origin_ = patch_.net().center;
+  CellPlanes cell = patch_.select_fully(flips_);
+  if (!always_exact_) {
+    if (const int count = trace_with(cell.table)) return count;
+    cell = double_double_.recompute(cell);
+    if (const int count = trace_with(cell.table)) return count;
+  }
+
+  const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
+  if (planes.empty()) throw std::logic_error("a cell and its neighbour disagree about their edge");
+  for (std::size_t at = 0; at < planes.size(); ++at) {
+    const CellCorner corner = place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
+    traced_[at] = {{corner.point - Point{}, corner.radius}, planes[at]};
+  }
+  origin_ = {};
+  return int(planes.size());
+}
+
+void Tracer::record(int corner, FrozenCheck& check) const {
+  if (is_alone_) {
+    const CellCorner placed = place(corner);
+    const Vertex vertex = {placed.point - patch_.net().center,
+                           placed.radius + 2 * kRoundoff * norm1(placed.point - Point{})};
+    return check.record(vertex, [&](const auto& record) {
+      for (const Flip* flip = patch_.flips(); flip != patch_.flips() + patch_.flip_count(); ++flip) {
+        const Plane plane = {{flip->plane[0], flip->plane[1], flip->plane[2]}, flip->plane[3], tables_.error[flip->unit]};
+        record(flip->unit, -value_at(plane, vertex.point), margin_at(plane, vertex));
+      }
+    });
+  }
+  const long cells = group_size();
+  const float *values = group_.values + corner * tables_.stride * cells + cell_, *norms = group_.narrow + 4 * cells + cell_;
+  const float radius = group_.narrow_radii[corner][cell_], *errors = tables_.narrow_error;
+  check.record(grouped_vertex(corner), [&](const auto& record) {
+    for_each_bit(flips_, patch_.words(), [&](int unit) {
+      const float value = values[unit * cells];
+      record(unit, value, norms[unit * kPlaneRows * cells] * radius + errors[unit] + 0x1p-21f * value);
+    });
+  });
+}
+
+}  // namespace o2m

@@ -1,0 +1,10 @@
+#include "cpu/simd/layers.h"
+#include "cpu/simd/many_cells.h"
+#include "cpu/simd/one_cell.h"
+
+namespace o2m {
+
+extern const SimdLoops O2M_SIMD_TABLE;
+const SimdLoops O2M_SIMD_TABLE = {combine, forward<1>, forward<4>, sum_precisely, lowest, cell_planes, trace, trace_group, kCells};
+
+}  // namespace o2m
