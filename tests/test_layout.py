@@ -15,7 +15,7 @@ PYTHON_ORDER = """
 """
 NATIVE_ORDER = """
     kernels | cpu/base cpu/simd cuda | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh cpu/decimate cpu/adaptive
-    cpu/formats | cpu/march | cpu/certify | cpu/bindings
+    cpu/formats cpu/scan | cpu/march | cpu/certify | cpu/bindings
 """
 METHODS = {"meshing.exact", "meshing.adaptive", "meshing.grid"}
 

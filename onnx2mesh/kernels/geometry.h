@@ -17,11 +17,17 @@ struct Vector3 {
 using Vec3 = Vector3<double>;
 
 template <class Real = double>
-O2M_INLINE Real dot(Vector3<Real> a, Vector3<Real> b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+O2M_INLINE Real dot(Vector3<Real> a, Vector3<Real> b) {
+  return a.x * b.x + a.y * b.y + a.z * b.z;
+}
 template <class Real = double>
-O2M_INLINE Vector3<Real> cross(Vector3<Real> a, Vector3<Real> b) { return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x}; }
+O2M_INLINE Vector3<Real> cross(Vector3<Real> a, Vector3<Real> b) {
+  return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
+}
 template <class Real = double>
-O2M_INLINE Real norm1(Vector3<Real> a) { return magnitude(a.x) + magnitude(a.y) + magnitude(a.z); }
+O2M_INLINE Real norm1(Vector3<Real> a) {
+  return magnitude(a.x) + magnitude(a.y) + magnitude(a.z);
+}
 
 // normal . u + offset, positive inside the cell, and within `error` of the truth there.
 template <class Real>

@@ -14,7 +14,9 @@ using Word = unsigned long long;
 
 O2M_INLINE double magnitude(double value) { return __builtin_fabs(value); }
 template <class Vector>
-O2M_INLINE Vector magnitude(Vector value) { return value > -value ? value : -value; }
+O2M_INLINE Vector magnitude(Vector value) {
+  return value > -value ? value : -value;
+}
 O2M_INLINE double larger(double a, double b) { return a > b ? a : b; }
 O2M_INLINE double smaller(double a, double b) { return a < b ? a : b; }
 

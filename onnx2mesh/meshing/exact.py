@@ -128,11 +128,19 @@ class _Job:
             self._kernel = native.Problem(native_net(self._layers), self._box.bounds, simd_level())
         with stages("seeding"):
             seeds = find_seeds(
-                problem.sampler, problem.marched_side, settings.seeding, not settings.certify, stages.tell
+                problem.sampler, problem.marched_side, settings.seeding, not settings.certify, self._leads
             )
             self._typical = seeds.typical
             segments = np.concatenate([seeds.segments, self._through_corners()]) if settings.cap else seeds.segments
             self._seeds = native.locate(self._runner(lambda _: ""), self._kernel, segments)
+
+    def _leads(self) -> tuple[Array, Array, int]:
+        kernel = self._kernel
+        if self._settings.cap:
+            kernel = native.Problem(
+                native_net(kernel_layers(self._problem.solid)), self._problem.box.bounds, simd_level()
+            )
+        return native.find_leads(self._runner(lambda _: ""), kernel)
 
     def _through_corners(self) -> Array:
         """A cap that the surface does not touch is the whole box, so it has the corners."""

@@ -6,7 +6,6 @@ hypernetworks folded away, does not saturate in a head, and is not limited to fl
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,7 +14,6 @@ from onnx import helper, numpy_helper
 
 from ..base.arrays import Array
 from ..base.box import Box
-from ..cpu import native, runner
 from ..field.ir import FIRST_NODE, Field
 from ..frontend.runtime import in_onnxruntime, model_of, on_gpu_if_it_loads
 
@@ -60,19 +58,6 @@ class Sampler:
         self.lowest = min(self.lowest, float(values.min(initial=np.inf)))
         self.highest = max(self.highest, float(values.max(initial=-np.inf)))
         return values.reshape(points.shape[:-1])
-
-    def leads(self, sign: int, tell: Callable[[str], None]) -> tuple[Array, Array]:
-        """Segments across the surface, and pits that may reach it, where the field times `sign` turns back."""
-        counts = []
-
-        def one_batch(points: Array) -> Array:
-            values = self._run({"layer0": np.subtract(points, 0.5, dtype=np.float32)})[0][:, 0]
-            counts.append(len(points))
-            return np.multiply(values, sign, dtype=float)
-
-        found = native.find_leads(runner(self._threads, lambda _: tell("")), one_batch, self._batch)
-        self.evaluations += sum(counts)
-        return found
 
     def at_positions(self, positions: Array) -> Array:
         return self((positions - self.box.low) / self.box.extent)

@@ -29,14 +29,17 @@ def _outward(sampler: Sampler, inside: str) -> Function:
     return sampler if inside == "negative" else lambda points: -sampler(points)
 
 
-def find_seeds(sampler: Sampler, inside: str, scheme: str, thorough: bool, tell: Callable[[str], None]) -> Seeds:
-    """Unless `thorough`, small components are left to the caller."""
+def find_seeds(
+    sampler: Sampler, inside: str, scheme: str, thorough: bool, find_leads: Callable[[], tuple[Array, Array, int]]
+) -> Seeds:
+    """Unless `thorough`, small components are left to the caller. `find_leads` is the kernel's search for them."""
     field, rng = _outward(sampler, inside), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         if scheme == "dichotomy":
             even = segments = bisect(field, scan_grid(field, _EVEN_GRID)[0], 2)
             if thorough or not len(even):
-                crossings, pits = sampler.leads(1 if inside == "negative" else -1, tell)
+                crossings, pits, evaluations = find_leads()
+                sampler.evaluations += evaluations
                 segments = np.concatenate([even, crossings, dive(field, pits[:_MOST_DIVES], steps=6)])
         else:
             even = segments = (sphere_tracing if scheme == "sphere-tracing" else gradient_descent)(field, rng)

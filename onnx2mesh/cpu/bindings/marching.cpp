@@ -1,10 +1,11 @@
 // From a network and seeds to a mesh.
-#include "cpu/simd/dispatch.h"
 #include "cpu/bindings/common.h"
 #include "cpu/certify/certify.h"
 #include "cpu/march/march.h"
 #include "cpu/mesh/topology.h"
 #include "cpu/mesh/weld.h"
+#include "cpu/scan/extrema.h"
+#include "cpu/simd/dispatch.h"
 
 namespace o2m {
 namespace {
@@ -87,6 +88,12 @@ void bind_marching(nb::module_& module) {
           });
     });
     return to_numpy<double>(std::move(values), {points.shape(0)});
+  });
+  module.def("find_leads", [](const Runner& run, const Problem& problem) {
+    Leads leads = run([&](Job& job) { return find_leads(job, problem); });
+    const std::size_t segments = leads.segments.size() / 2, pits = leads.pits.size();
+    return nb::make_tuple(to_numpy<double>(std::move(leads.segments), {segments, 2, 3}),
+                          to_numpy<double>(std::move(leads.pits), {pits, 3}), leads.evaluations);
   });
   module.def("certify", [](const Runner& run, const Problem& problem) {
     return run([&](Job& job) { return certify(job, problem); });

@@ -1,6 +1,5 @@
 // Meshing a field that Python evaluates.
 #include "cpu/adaptive/contour.h"
-#include "cpu/adaptive/extrema.h"
 #include "cpu/bindings/common.h"
 
 #ifdef __SSE2__
@@ -74,13 +73,6 @@ void bind_sampling(nb::module_& module) {
     Buffer<double> values(points.shape(0));
     run([&](Job& job) { field.evaluate(job, points_of(points), values.size(), values.data()); });
     return to_numpy<double>(std::move(values), {points.shape(0)});
-  });
-  module.def("find_leads", [](const Runner& run, nb::callable function, std::size_t batch) {
-    const SampledField field = field_of(function, batch);
-    Leads leads = run([&](Job& job) { return find_leads(job, field); });
-    const std::size_t segments = leads.segments.size() / 2, pits = leads.pits.size();
-    return nb::make_tuple(to_numpy<double>(std::move(leads.segments), {segments, 2, 3}),
-                          to_numpy<double>(std::move(leads.pits), {pits, 3}));
   });
   module.def("roots_between", roots_between);
 }

@@ -4,7 +4,10 @@ namespace o2m {
 namespace {
 
 // Smaller leaves make each cell cheaper, but cost more folding, which grows with the weights.
-int most_leaf_units(const Net& whole) { return int(100 + 0.05 * std::sqrt(double(whole.weights.size()))); }
+int most_leaf_units(const Net& whole) {
+  static double L = tune("L", 100);
+  return int(L + 0.05 * std::sqrt(double(whole.weights.size())));
+}
 
 }  // namespace
 
@@ -12,7 +15,7 @@ BlockVisitor::BlockVisitor(const Problem& problem, const Job& job, double smalle
     : problem_(problem),
       job_(job),
       smallest_(smallest),
-      evaluator_(problem),
+      guesser_(problem),
       folder_(problem.loops),
       exact_(problem.whole),
       patch_(problem),
@@ -60,7 +63,7 @@ void BlockVisitor::split(int index) {
 
 void BlockVisitor::drain(int index) {
   job_.check();
-  if (node(index).splits <= 0) evaluator_.guess(node(index).box, guess_);
+  if (node(index).splits <= 0) guesser_.guess(node(index).box, guess_);
   if (node(index).splits < 0) {
     // Three splits halve the units. Where many planes share a line nothing does, hence `smallest_`.
     const double excess = double(guess_.count()) / most_leaf_units(problem_.whole);
@@ -96,9 +99,7 @@ bool BlockVisitor::try_guess(const Box& box, const std::vector<int>& waiting) {
 void BlockVisitor::march_leaf(int index) {
   BoxTree::Node& leaf = node(index);
   const std::vector<int> waiting = std::exchange(leaf.waiting, {});
-  for (const int seed : waiting)
-    for (std::size_t word = 0; word < seeds_.words; ++word)
-      guess_.kept[word] |= guess_.state[word] ^ seeds_.state(seed)[word];
+  for (const int seed : waiting) guess_.include(seeds_.state(seed));
   while (!try_guess(leaf.box, waiting)) continue;
   flood_.finish(batch_);
 

@@ -44,7 +44,7 @@ class BlockVisitor {
   const Problem& problem_;
   const Job& job_;
   const double smallest_;
-  Evaluator evaluator_;
+  Guesser guesser_;
   Guess guess_;
   Folder folder_;
   Exact exact_;

@@ -169,7 +169,8 @@ void Flood::finish(Batch& batch) {
         cleared = cleared ^ Name{patch_.key(plane).low & is_on, patch_.key(plane).high & is_on};
       }
     }
-    batch.vertices.push_back({placed.point, vertex_name(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
+    batch.vertices.push_back(
+        {placed.point, vertex_name(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
   }
 
   for (int index = 0; index < piece_count_; ++index) {
@@ -180,7 +181,8 @@ void Flood::finish(Batch& batch) {
       if (!piece.has_exit)
         batch.corners.push_back(first_vertex + corner->vertex);
       else if (corner->vertex != kOnInnerWall)
-        batch.loose.push_back({piece.name, patch_.id(corner->in).rank, patch_.id(corner->out).rank, first_vertex + corner->vertex});
+        batch.loose.push_back(
+            {piece.name, patch_.id(corner->in).rank, patch_.id(corner->out).rank, first_vertex + corner->vertex});
     }
   }
 

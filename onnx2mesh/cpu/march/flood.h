@@ -64,7 +64,9 @@ class Flood {
   void make_room(int pieces);
   void follow(int piece, int cell);
   int find_corner(int piece, int in) const;
-  int before(int piece, int corner) const { return (corner == pieces_[piece].first ? corner + pieces_[piece].count : corner) - 1; }
+  int before(int piece, int corner) const {
+    return (corner == pieces_[piece].first ? corner + pieces_[piece].count : corner) - 1;
+  }
   void join_white(int piece);
   void choose_leading_exits();
 

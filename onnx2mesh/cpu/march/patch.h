@@ -38,7 +38,8 @@ class Patch {
   CellPlanes select_fully(const Word* flips);
 
   PatchTables tables() const {
-    return {reference_.data(), effects_.data(), error_.data(), narrow_error_.data(), layer_starts_.data(), int(net_.layers.size()), table_.stride, units_, table_.reach};
+    return {reference_.data(),       effects_.data(), error_.data(), narrow_error_.data(), layer_starts_.data(),
+            int(net_.layers.size()), table_.stride,   units_,        table_.reach};
   }
 
   // The flipped units of the selected cell.

@@ -43,7 +43,8 @@ void Tracer::start() {
 void Tracer::trace_group(int count) {
   if (always_exact_) return;
   group_.count = count;
-  for (int cell = count; cell < group_size(); ++cell) set_cell(cell, group_.flips[0], group_.in[0], group_.planes[0][0]);
+  for (int cell = count; cell < group_size(); ++cell)
+    set_cell(cell, group_.flips[0], group_.in[0], group_.planes[0][0]);
   problem_.loops.trace_group(tables_, group_);
 }
 
@@ -62,7 +63,8 @@ int Tracer::trace_alone() {
   const std::vector<int> planes = polygon_planes(cell, scratch_, exact_);
   if (planes.empty()) throw std::logic_error("a cell and its neighbour disagree about their edge");
   for (std::size_t at = 0; at < planes.size(); ++at) {
-    const CellCorner corner = place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
+    const CellCorner corner =
+        place_corner(cell, at ? planes[at - 1] : planes.back(), planes[at], always_exact_, exact_);
     traced_[at] = {{corner.point - Point{}, corner.radius}, planes[at]};
   }
   origin_ = {};
@@ -76,13 +78,15 @@ void Tracer::record(int corner, FrozenCheck& check) const {
                            placed.radius + 2 * kRoundoff * norm1(placed.point - Point{})};
     return check.record(vertex, [&](const auto& record) {
       for (const Flip* flip = patch_.flips(); flip != patch_.flips() + patch_.flip_count(); ++flip) {
-        const Plane plane = {{flip->plane[0], flip->plane[1], flip->plane[2]}, flip->plane[3], tables_.error[flip->unit]};
+        const Plane plane = {
+            {flip->plane[0], flip->plane[1], flip->plane[2]}, flip->plane[3], tables_.error[flip->unit]};
         record(flip->unit, -value_at(plane, vertex.point), margin_at(plane, vertex));
       }
     });
   }
   const long cells = group_size();
-  const float *values = group_.values + corner * tables_.stride * cells + cell_, *norms = group_.narrow + 4 * cells + cell_;
+  const float *values = group_.values + corner * tables_.stride * cells + cell_,
+              *norms = group_.narrow + 4 * cells + cell_;
   const float radius = group_.narrow_radii[corner][cell_], *errors = tables_.narrow_error;
   check.record(grouped_vertex(corner), [&](const auto& record) {
     for_each_bit(flips_, patch_.words(), [&](int unit) {

@@ -3,40 +3,55 @@
 namespace o2m {
 namespace {
 
-// Keeping a unit makes every cell dearer; missing one means marching the box again.
-constexpr double kBoxMargin = 1.25;
-constexpr double kBendMargin = 0.45;
+// Subnormal numbers are slow.
+float narrowed(double value) { return std::abs(value) < 1e-25 ? 0 : float(std::clamp(value, -1e38, 1e38)); }
 
 }  // namespace
 
-int Guess::count() const {
-  int total = 0;
-  for (const Word word : kept) total += __builtin_popcountll(word);
-  return total;
-}
-
-Evaluator::Evaluator(const Problem& problem)
-    : whole_(problem.whole),
-      loops_(problem.loops),
-      stride_(round_to_lanes(whole_.nodes()) + kLanes),
-      terms_(whole_.nodes()) {
-  assign_zeros(rows_, 4 * stride_);
-  for (int axis = 0; axis < 3; ++axis) rows_[(axis + 1) * stride_ + axis] = 1;
-  rows_[3] = 1;
-}
-
-void Evaluator::run(const Point& point, int rows) {
-  std::copy(point.begin(), point.end(), rows_.begin());
-  for (const Layer& layer : whole_.layers) {
-    const LayerView view = {whole_.row(layer, 0), layer.stride, &whole_.sources[layer.sources],
-                            layer.inputs,         layer.first,  layer.width};
-    (rows == 1 ? loops_.forward_values : loops_.forward_planes)(view, whole_.off.data(), whole_.on.data(),
-                                                                terms_.data(), rows_.data(), stride_);
+NarrowNet::NarrowNet(const Net& whole, const Point& about) : center(about) {
+  const auto size_of = [](const Layer& layer) {
+    return std::size_t(layer.inputs) * round_to_narrow_lanes(layer.width);
+  };
+  std::size_t size = 0;
+  for (const Layer& layer : whole.layers) size += size_of(layer);
+  weights.resize(size);
+  float* panels = weights.data();
+  std::vector<double> bias;
+  for (const Layer& layer : whole.layers) {
+    const int* sources = whole.sources.data() + layer.sources;
+    layers.push_back({panels, sources, layer.inputs, layer.first, layer.width});
+    bias.assign(layer.width, 0);
+    for (int input = 0; input < layer.inputs; ++input) {
+      const double* from = whole.row(layer, input);
+      if (const int source = sources[input]; source < kInputs)
+        for (int node = 0; node < layer.width; ++node) bias[node] += from[node] * (source < 3 ? about[source] : 1);
+      if (sources[input] == 3) from = bias.data();
+      for (int node = 0; node < layer.width; node += kNarrowLanes) {
+        float* row = panels + std::size_t(node) * layer.inputs + input * kNarrowLanes;
+        const int count = std::min(kNarrowLanes, layer.width - node);
+        std::fill(std::transform(from + node, from + node + count, row, narrowed), row + kNarrowLanes, 0.0f);
+      }
+    }
+    panels += size_of(layer);
   }
+  off.resize(whole.nodes() + kNarrowLanes);
+  on.resize(whole.nodes() + kNarrowLanes);
+  std::transform(whole.off.begin(), whole.off.end(), off.begin(), narrowed);
+  std::transform(whole.on.begin(), whole.on.end(), on.begin(), narrowed);
+}
+
+Evaluator::Evaluator(const Problem& problem) : whole_(problem.whole), loops_(problem.loops), terms_(whole_.nodes()) {
+  assign_zeros(values_, round_to_lanes(whole_.nodes()) + kLanes);
+  values_[3] = 1;
 }
 
 double Evaluator::evaluate(const Point& point) {
-  run(point, 1);
+  std::copy(point.begin(), point.end(), values_.begin());
+  for (const Layer& layer : whole_.layers) {
+    const LayerView view = {whole_.row(layer, 0), layer.stride, &whole_.sources[layer.sources],
+                            layer.inputs,         layer.first,  layer.width};
+    loops_.forward(view, whole_.off.data(), whole_.on.data(), terms_.data(), values_.data());
+  }
   return value(whole_.field());
 }
 
@@ -46,34 +61,26 @@ void Evaluator::state(Word* bits) const {
     bits[node >> 6] |= Word((value(node) > 0) & whole_.is_unit(node)) << (node & 63);
 }
 
-void Evaluator::guess(const Box& box, Guess& guess) {
-  const int field = whole_.field();
-  const Point center = box.center();
-  const Vec3 half = 0.5 * (box.high - box.low);
-  const auto span = [&](Vec3 normal) { return norm1({normal.x * half.x, normal.y * half.y, normal.z * half.z}); };
-  const auto inverse_square = [](Vec3 normal) { return dot(normal, normal) > 1e-200 ? 1 / dot(normal, normal) : 0; };
+NarrowEvaluator::NarrowEvaluator(const Problem& problem)
+    : problem_(problem),
+      // An odd number of cache lines a row keeps a column out of a single cache set.
+      stride_(round_to_narrow_lanes(problem.whole.nodes() + kNarrowLanes) | kNarrowLanes),
+      is_live_(stride_, 1),
+      inputs_(stride_) {}
 
-  run(center, 4);
-  const Vec3 step = -value(field) * inverse_square(gradient(field)) * gradient(field);
-  const Vec3 offset = {std::clamp(step.x, -half.x, half.x), std::clamp(step.y, -half.y, half.y),
-                       std::clamp(step.z, -half.z, half.z)};
-  run(center + offset, 4);
-
-  guess.state.resize(whole_.state.size());
-  guess.kept.assign(whole_.state.size(), 0);
-  state(guess.state.data());
-  const Vec3 up = gradient(field);
-  const double scale = inverse_square(up), height = value(field) - dot(up, offset);
-  for (int node = kInputs; node < field; ++node) {
-    const Vec3 normal = gradient(node);
-    const double middle = value(node) - dot(normal, offset), across_box = span(normal);
-    if (std::abs(middle) > kBoxMargin * across_box || !whole_.is_unit(node)) continue;
-    // On the tangent plane, a unit's plane is this much less the field's.
-    const double lean = dot(normal, up) * scale;
-    const double across_surface = span({normal.x - lean * up.x, normal.y - lean * up.y, normal.z - lean * up.z});
-    if (std::abs(middle - lean * height) <= across_surface + kBendMargin * across_box)
-      flip_bit(guess.kept.data(), node);
+void NarrowEvaluator::evaluate(const Point* points, int count) {
+  const NarrowNet& net = problem_.narrow;
+  const int rows = whole_tiles(count);
+  grow_to(z_, rows * stride_);
+  grow_to(outputs_, rows * stride_);
+  for (int row = 0; row < rows; ++row) {
+    const Vec3 offset = points[std::min(row, count - 1)] - net.center;
+    const float inputs[kInputs] = {narrowed(offset.x), narrowed(offset.y), narrowed(offset.z), 1};
+    std::copy_n(inputs, kInputs, outputs_.data() + row * stride_);
   }
+  for (const NarrowLayer& layer : net.layers)
+    problem_.loops.forward_narrow(layer, net.off.data(), net.on.data(),
+                                  {rows, stride_, z_.data(), outputs_.data(), is_live_.data(), inputs_.data()});
 }
 
 }  // namespace o2m

@@ -25,8 +25,6 @@ namespace {
 // A multiple of 2^-20, so that share, 1 - share and their differences are exact.
 double chord_slope(double low, double high) { return int(high / (high - low) * 0x1p20 + 0.5) * 0x1p-20; }
 
-int whole_tiles(int symbols) { return (symbols + kTile - 1) / kTile * kTile; }
-
 }  // namespace
 
 void Folder::add_symbol(double middle, double radius, double steepness) {
@@ -76,8 +74,8 @@ Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, const 
   SymbolFeed* symbol_feed = symbol_feeds_.data();
   for (int input = 0; input < layer.inputs; ++input) {
     const Output& output = outputs_[sources[input]];
-    *feed = {parent.row(layer, input), output.form, output.length,
-             output.error + roundoff * output.size, output.slope_error + roundoff * output.steepness};
+    *feed = {parent.row(layer, input), output.form, output.length, output.error + roundoff * output.size,
+             output.slope_error + roundoff * output.steepness};
     *symbol_feed = {feed->weights, output.symbol, output.gain};
     feed += output.length != 0;
     symbol_feed += output.symbol >= 0;
@@ -208,7 +206,8 @@ bool Folder::run(const Net& parent, const Box& box, int limit) {
     grow_to(rows_, used);
     grow_to(ranges_, 5 * stride);
     const auto range = [&](int at) { return ranges_.data() + at * stride; };
-    const LayerForms forms = {layer.width, stride, rows_.data() + blocks_.back().rows, range(0), range(1), range(2), range(3), range(4)};
+    const LayerForms forms = {layer.width, stride,  rows_.data() + blocks_.back().rows, range(0), range(1), range(2),
+                              range(3),    range(4)};
     classify(parent, index, forms, combine(parent, layer, forms));
   }
   return true;
@@ -217,9 +216,10 @@ bool Folder::run(const Net& parent, const Box& box, int limit) {
 void Folder::copy_frozen(int symbol, double* row) const {
   for (const Open& unit : frozen_) {
     const Block& block = blocks_[unit.layer];
-    *row++ = symbol < block.length
-                 ? (2 * unit.share - 1) * rows_[block.rows + std::size_t(symbol) * block.stride + unit.node - block.first]
-                 : 0;
+    *row++ =
+        symbol < block.length
+            ? (2 * unit.share - 1) * rows_[block.rows + std::size_t(symbol) * block.stride + unit.node - block.first]
+            : 0;
   }
 }
 

@@ -8,7 +8,7 @@
 
 #include <limits>
 
-#include "cpu/network/evaluate.h"
+#include "cpu/network/guess.h"
 
 namespace o2m {
 
@@ -36,7 +36,8 @@ class Folder {
   const std::vector<Open>& frozen() const { return frozen_; }
   int units() const { return int(kept_.size()) - 1; }
   bool may_hold_surface() const { return may_hold_surface_; }
-  // Writes each frozen unit's coefficient on a symbol, with the sign that makes its form positive if the guess is right.
+  // Writes each frozen unit's coefficient on a symbol, with the sign that makes its form positive if the guess is
+  // right.
   void copy_frozen(int symbol, double* row) const;
   void build(const Net& parent, Net& child) const;
 

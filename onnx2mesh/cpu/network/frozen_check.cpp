@@ -39,7 +39,7 @@ void FrozenCheck::start(int units) {
   symbols_ = kInputs + units;
   points_.clear();
   used_ = 0;
-  radius_ = 0;
+  radius_ = longest_ = 0;
   extremes_.assign(symbols_, {0, 0});
 }
 
@@ -79,18 +79,39 @@ bool FrozenCheck::confirm(const Folder& folder, Vec3 normal, Guess& guess) {
   for (int unit = 0; unit < int(frozen.size()); ++unit)
     if (!(floors_[unit] > 2 * doubts_[unit] + frozen[unit].error + 0x1p-40 * frozen[unit].size)) risky_.push_back(unit);
 
-  const int stride = round_to_lanes(int(risky_.size()));
-  assign_zeros(columns_, std::size_t(symbols_) * stride);
-  lowest_.resize(stride);
-  for (std::size_t row = 0; row < seen_.size(); ++row)
-    for (std::size_t at = 0; at < risky_.size(); ++at)
-      columns_[std::size_t(seen_[row]) * stride + at] = forms_[row * frozen.size() + risky_[at]];
-  loops_.lowest(amounts_.data(), amounts_.data() + used_, columns_.data(), int(risky_.size()), stride, lowest_.data());
+  if (risky_.empty()) return true;
+
+  // The rest are tested at each vertex in float32, each scaled so that its terms add up to at most 1 in size.
+  for (const Vec3 point : points_)
+    extremes_[0].value =
+        larger(extremes_[0].value, larger(std::abs(point.x), larger(std::abs(point.y), std::abs(point.z))));
+  extremes_[1] = extremes_[2] = extremes_[0];
+  extremes_[3].value = 1;
+  // Below this size a symbol counts as that large, which covers underflow; above it, nothing passes.
+  constexpr double kLeast = 0x1p-80, kMost = 0x1p80;
+  const int count = int(risky_.size()), stride = round_to_narrow_lanes(count);
+  scales_.assign(count, 0);
+  bool fits = true;
+  for (std::size_t row = 0; row < seen_.size(); ++row) {
+    const double largest = larger(extremes_[seen_[row]].value, extremes_[seen_[row]].doubt) + kLeast;
+    fits &= largest < kMost;
+    for (int at = 0; at < count; ++at) scales_[at] += std::abs(forms_[row * frozen.size() + risky_[at]]) * largest;
+  }
+  for (double& scale : scales_) scale = 1 / (scale + kSmallestBound);
+  grow_to(columns_, std::size_t(symbols_) * stride);
+  grow_to(lowest_, stride);
+  for (std::size_t row = 0; row < seen_.size(); ++row) {
+    float* column = columns_.data() + std::size_t(seen_[row]) * stride;
+    for (int at = 0; at < count; ++at) column[at] = float(forms_[row * frozen.size() + risky_[at]] * scales_[at]);
+    std::fill(column + count, column + stride, 0.0f);
+  }
+  loops_.lowest(amounts_.data(), amounts_.data() + used_, columns_.data(), count, stride, lowest_.data());
 
   bool holds = true;
-  for (std::size_t at = 0; at < risky_.size(); ++at) {
+  for (int at = 0; at < count; ++at) {
     const Folder::Open& unit = frozen[risky_[at]];
-    if (lowest_[at] > padded(doubts_[risky_[at]] + unit.error + sum_roundoff(symbols_) * unit.size)) continue;
+    const double error = padded(doubts_[risky_[at]] + unit.error + sum_roundoff(symbols_) * unit.size);
+    if (fits && lowest_[at] > error * scales_[at] + (longest_ + 6) * 0x1p-24) continue;
     flip_bit(guess.kept.data(), unit.node);
     holds = false;
   }

@@ -4,8 +4,8 @@
 // induction over the layers the frozen network equals the true one on all that was marched.
 #pragma once
 
-#include "cpu/simd/loops.h"
 #include "cpu/network/fold.h"
+#include "cpu/simd/loops.h"
 
 namespace o2m {
 
@@ -22,14 +22,15 @@ class FrozenCheck {
     grow_to(amounts_, used_ + symbols_ + 1);
     Amount* amount = amounts_.data() + used_;
     const double inputs[kInputs] = {vertex.point.x, vertex.point.y, vertex.point.z, 1};
-    for (int input = 0; input < kInputs; ++input) *amount++ = {input, inputs[input]};
+    for (int input = 0; input < kInputs; ++input) *amount++ = {input, float(inputs[input])};
     radius_ = larger(radius_, vertex.radius);
     Extremes* extremes = extremes_.data() + kInputs;
     visit([&](int unit, double value, double doubt) {
-      *amount++ = {kInputs + unit, value};
+      *amount++ = {kInputs + unit, float(value)};
       extremes[unit] = {larger(extremes[unit].value, value), larger(extremes[unit].doubt, doubt)};
     });
     *amount++ = {-1, 0};
+    longest_ = std::max(longest_, int(amount - (amounts_.data() + used_)));
     used_ = amount - amounts_.data();
   }
   // Marks, as kept, each frozen unit that may have changed sign. True if there is none.
@@ -44,14 +45,16 @@ class FrozenCheck {
   void bound_all(const Folder& folder, Vec3 normal);
 
   const SimdLoops& loops_;
-  int symbols_ = 0;
+  int symbols_ = 0, longest_ = 0;
   std::vector<Vec3> points_;
   double radius_ = 0;
   Buffer<Amount> amounts_;  // each vertex's nonzero symbols, then one with a negative index
   std::size_t used_ = 0;
   std::vector<Extremes> extremes_;
   std::vector<int> seen_, risky_;  // symbols that are not always zero; frozen units
-  Buffer<double> forms_, floors_, doubts_, columns_, lowest_;
+  Buffer<double> forms_, floors_, doubts_;
+  std::vector<double> scales_;
+  Buffer<float> columns_, lowest_;
 };
 
 }  // namespace o2m

@@ -2,8 +2,8 @@
 // the exact predicate elsewhere. Slower than `trace_polygon`, and needs no corner to start from.
 #pragma once
 
-#include "cpu/simd/loops.h"
 #include "cpu/predicates/exact.h"
+#include "cpu/simd/loops.h"
 
 namespace o2m {
 

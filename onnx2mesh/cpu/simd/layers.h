@@ -7,12 +7,37 @@
 namespace o2m {
 namespace {
 
+constexpr int kWideLayer = 100;
+
+// Fetches the next columns of a wide layer's weights in parts, between the products with the present ones. The
+// processor's own prefetcher does not follow the rows that are in use, and stalls if it is asked for all at once.
+template <class Input, int Bytes>
+class Prefetcher {
+ public:
+  Prefetcher(const Input* begin, const Input* end, long column, long next_line, int parts)
+      : next_(begin),
+        end_(end),
+        column_(column),
+        next_line_(next_line),
+        part_(end == begin ? 0 : int(end - begin) / parts + 1) {}
+
+  void step() {
+    for (int count = 0; count < part_ && next_ != end_; ++count, ++next_)
+      for (int line = 0; 64 * line < Bytes; ++line)
+        __builtin_prefetch(next_->weights + column_ + line * next_line_, 0, 2);
+  }
+
+ private:
+  const Input *next_, *const end_;
+  const long column_, next_line_;
+  const int part_;
+};
+
 template <int Packs>
 O2M_INLINE void sum_errors(const Feeds& feeds, const LayerForms& layer, int at) {
   Pack errors[Packs] = {}, slope_errors[Packs] = {};
   for (const Feed* feed = feeds.begin; feed != feeds.end; ++feed)
     unrolled<Packs>([&](int pack) {
-      if (pack * kWidth % kLanes == 0) fetch_ahead(feed->weights + at + (Packs + pack) * kWidth);
       const Pack weight = absolute(load(feed->weights + at + pack * kWidth));
       errors[pack] = mul_add(weight, spread(feed->error), errors[pack]);
       slope_errors[pack] = mul_add(weight, spread(feed->slope_error), slope_errors[pack]);
@@ -27,8 +52,12 @@ template <int Packs>
 O2M_INLINE void sum_forms(const Feeds& feeds, const LayerForms& layer, int symbols, int at) {
   const Feed* first = feeds.begin;
   const double* tile = feeds.forms;
+  const bool has_more = layer.width > kWideLayer && at + 2 * Packs * kWidth <= layer.width;
+  Prefetcher<Feed, Packs * sizeof(Pack)> ahead(feeds.begin, has_more ? feeds.end : feeds.begin, at + Packs * kWidth,
+                                               kLanes, whole_tiles(symbols) / kTile);
   for (int symbol = 0; symbol < symbols; symbol += kTile, tile += feeds.tile_stride) {
     while (first != feeds.end && first->length <= symbol) ++first;
+    ahead.step();
     Pack sums[kTile * Packs];
     unrolled<kTile * Packs>([&](int sum) { sums[sum] = Pack{}; });
     for (const Feed* feed = first; feed != feeds.end; ++feed) {
@@ -39,14 +68,16 @@ O2M_INLINE void sum_forms(const Feeds& feeds, const LayerForms& layer, int symbo
           [&](int sum) { sums[sum] = mul_add(weights[sum % Packs], spread(form[sum / Packs]), sums[sum]); });
     }
     double* rows = layer.rows + symbol * layer.stride + at;
-    unrolled<kTile * Packs>([&](int sum) { store(rows + sum / Packs * layer.stride + sum % Packs * kWidth, sums[sum]); });
+    unrolled<kTile * Packs>(
+        [&](int sum) { store(rows + sum / Packs * layer.stride + sum % Packs * kWidth, sums[sum]); });
   }
   for (const SymbolFeed* feed = feeds.symbols_begin; feed != feeds.symbols_end; ++feed) {
     double* row = layer.rows + feed->symbol * layer.stride + at;
     const double* weights = feed->weights + at;
     const Pack gain = spread(feed->gain);
-    unrolled<Packs>(
-        [&](int pack) { store(row + pack * kWidth, mul_add(load(weights + pack * kWidth), gain, load(row + pack * kWidth))); });
+    unrolled<Packs>([&](int pack) {
+      store(row + pack * kWidth, mul_add(load(weights + pack * kWidth), gain, load(row + pack * kWidth)));
+    });
   }
 }
 
@@ -81,30 +112,70 @@ void combine(const Feeds& all_feeds, const Symbols& all_symbols, const LayerForm
   });
 }
 
-template <int Rows>
-void forward(const LayerView& layer, const double* off, const double* on, Term* terms, double* rows, int stride) {
+void forward(const LayerView& layer, const double* off, const double* on, Term* terms, double* values) {
   Term* end = terms;
   for (int input = 0; input < layer.inputs; ++input) {
     const int source = layer.sources[input];
     const double* slopes[2] = {off, on};
-    const double slope = slopes[rows[source] > 0][source];
-    end->weights = layer.weights + long(input) * layer.stride;
-    unrolled<Rows>([&](int row) { end->values[row] = slope * rows[row * stride + source]; });
+    const double slope = slopes[values[source] > 0][source];
+    *end = {layer.weights + long(input) * layer.stride, slope * values[source]};
     end += slope != 0;
   }
-  for_each_tile<Rows == 1 ? 8 : (kRegisters / 8)>(layer.width, [&](auto packs, int at) {
-    constexpr int kSums = Rows * decltype(packs)::count;
-    Pack sums[kSums];
-    unrolled<kSums>([&](int sum) { sums[sum] = Pack{}; });
-    for (const Term* term = terms; term != end; ++term) {
-      unrolled<kSums>([&](int sum) {
-        const double* weights = term->weights + at + sum / Rows * kWidth;
-        if (Rows > 1 && sum % Rows == 0) fetch_ahead(weights + (kRegisters / 8) * kWidth);
-        sums[sum] = mul_add(load(weights), spread(term->values[sum % Rows]), sums[sum]);
+  for_each_tile<8>(layer.width, [&](auto packs, int at) {
+    constexpr int kPacks = decltype(packs)::count;
+    Pack sums[kPacks];
+    unrolled<kPacks>([&](int pack) { sums[pack] = Pack{}; });
+    for (const Term* term = terms; term != end; ++term)
+      unrolled<kPacks>([&](int pack) {
+        sums[pack] = mul_add(load(term->weights + at + pack * kWidth), spread(term->value), sums[pack]);
+      });
+    unrolled<kPacks>([&](int pack) { store(values + layer.first + at + pack * kWidth, sums[pack]); });
+  });
+}
+
+// Points that are near each other leave about the same units off, and those are skipped.
+void forward_narrow(const NarrowLayer& whole_layer, const float* off, const float* on, const PointRows& all_points) {
+  constexpr int kFloats = 2 * kWidth;
+  const NarrowLayer layer = whole_layer;
+  const PointRows points = all_points;
+  PointRows::Input* end = points.inputs;
+  for (int input = 0; input < layer.inputs; ++input) {
+    *end = {layer.weights + input * kNarrowLanes, layer.sources[input]};
+    end += points.is_live[layer.sources[input]] != 0;
+  }
+  const auto column = [&](unsigned node) {
+    return long(node / kNarrowLanes) * layer.inputs * kNarrowLanes + node % kNarrowLanes;
+  };
+  for_each_tile<kRegisters / 8, kFloats>(layer.width, [&](auto packs, int at) {
+    constexpr int kPacks = decltype(packs)::count;
+    const int node = layer.first + at;
+    const bool has_more = layer.width > kWideLayer && at + 2 * kPacks * kFloats <= layer.width;
+    Prefetcher<PointRows::Input, kPacks * sizeof(Floats)> ahead(points.inputs, has_more ? end : points.inputs,
+                                                                column(at + kPacks * kFloats), column(kNarrowLanes),
+                                                                points.count / kTile);
+    Ints is_live[kPacks] = {};
+    for (long row = 0; row < points.count * points.stride; row += kTile * points.stride) {
+      ahead.step();
+      Floats sums[kTile * kPacks];
+      unrolled<kTile * kPacks>([&](int sum) { sums[sum] = Floats{}; });
+      const float* outputs[kTile];
+      unrolled<kTile>([&](int point) { outputs[point] = points.outputs + row + point * points.stride; });
+      for (const PointRows::Input* input = points.inputs; input != end; ++input) {
+        Floats weights[kPacks];
+        unrolled<kPacks>([&](int pack) { weights[pack] = load<Floats>(input->weights + column(at + pack * kFloats)); });
+        unrolled<kTile * kPacks>([&](int sum) {
+          sums[sum] = mul_add(weights[sum % kPacks], spread(outputs[sum / kPacks][input->node]), sums[sum]);
+        });
+      }
+      unrolled<kTile * kPacks>([&](int sum) {
+        const int first = node + sum % kPacks * kFloats;
+        const Floats output = sums[sum] * (sums[sum] > 0 ? load<Floats>(on + first) : load<Floats>(off + first));
+        store(points.z + row + sum / kPacks * points.stride + first, sums[sum]);
+        store(points.outputs + row + sum / kPacks * points.stride + first, output);
+        is_live[sum % kPacks] |= Ints(output);
       });
     }
-    unrolled<kSums>(
-        [&](int sum) { store(rows + sum % Rows * stride + layer.first + at + sum / Rows * kWidth, sums[sum]); });
+    unrolled<kPacks>([&](int pack) { store(points.is_live + node + pack * kFloats, is_live[pack] & 0x7fffffff); });
   });
 }
 
@@ -127,7 +198,7 @@ void sum_precisely(const PreciseTerm* terms, int count, int width, double* rows,
   for (int at = 0; at < width; at += kWidth) {
     Pack high[4] = {}, low[4] = {}, error{};
     for (const PreciseTerm* term = terms; term != terms + count; ++term) {
-      fetch_ahead(term->weights + at + kLanes);
+      __builtin_prefetch(term->weights + at + kLanes, 0, 2);
       const Pack weight = load(term->weights + at);
       error = mul_add(absolute(weight), spread(term->error), error);
       unrolled<4>([&](int row) {
@@ -146,21 +217,23 @@ void sum_precisely(const PreciseTerm* terms, int count, int width, double* rows,
   }
 }
 
-void lowest(const Amount* begin, const Amount* end, const double* columns, int width, int stride, double* result) {
-  for_each_tile<4>(width, [&](auto packs, int at) {
+void lowest(const Amount* begin, const Amount* end, const float* columns, int width, int stride, float* result) {
+  constexpr int kFloats = 2 * kWidth;
+  for_each_tile<6, kFloats>(width, [&](auto packs, int at) {
     constexpr int kPacks = decltype(packs)::count;
-    Pack least[kPacks], sums[kPacks];
-    unrolled<kPacks>([&](int pack) { least[pack] = spread(__builtin_huge_val()); });
+    Floats least[kPacks], sums[kPacks];
+    unrolled<kPacks>([&](int pack) { least[pack] = spread(__builtin_huge_valf()); });
     for (const Amount* amount = begin; amount != end; ++amount) {
-      unrolled<kPacks>([&](int pack) { sums[pack] = Pack{}; });
+      unrolled<kPacks>([&](int pack) { sums[pack] = Floats{}; });
       for (; amount->symbol >= 0; ++amount) {
-        const double* column = columns + long(amount->symbol) * stride + at;
-        unrolled<kPacks>(
-            [&](int pack) { sums[pack] = mul_add(load(column + pack * kWidth), spread(amount->value), sums[pack]); });
+        const float* column = columns + long(amount->symbol) * stride + at;
+        unrolled<kPacks>([&](int pack) {
+          sums[pack] = mul_add(load<Floats>(column + pack * kFloats), spread(amount->value), sums[pack]);
+        });
       }
       unrolled<kPacks>([&](int pack) { least[pack] = sums[pack] < least[pack] ? sums[pack] : least[pack]; });
     }
-    unrolled<kPacks>([&](int pack) { store(result + at + pack * kWidth, least[pack]); });
+    unrolled<kPacks>([&](int pack) { store(result + at + pack * kFloats, least[pack]); });
   });
 }
 

@@ -5,6 +5,7 @@
 namespace o2m {
 
 extern const SimdLoops O2M_SIMD_TABLE;
-const SimdLoops O2M_SIMD_TABLE = {combine, forward<1>, forward<4>, sum_precisely, lowest, cell_planes, trace, trace_group, kCells};
+const SimdLoops O2M_SIMD_TABLE = {combine,     forward, forward_narrow, sum_precisely, lowest,
+                                  cell_planes, trace,   trace_group,    kCells};
 
 }  // namespace o2m

@@ -10,9 +10,12 @@ namespace o2m {
 
 constexpr int kLanes = 8;  // every array here is padded to a multiple of this
 O2M_INLINE int round_to_lanes(int count) { return (count + kLanes - 1) / kLanes * kLanes; }
+constexpr int kNarrowLanes = 16;  // the same for float32
+O2M_INLINE int round_to_narrow_lanes(int count) { return (count + kNarrowLanes - 1) / kNarrowLanes * kNarrowLanes; }
 
-// The forms of the nodes that feed a layer are stored in tiles of this many symbols.
+// A layer is computed for this many symbols, or points, at a time.
 constexpr int kTile = 6;
+O2M_INLINE int whole_tiles(int count) { return (count + kTile - 1) / kTile * kTile; }
 
 // A node that feeds a layer, as a linear form over the box's symbols.
 struct Feed {
@@ -105,7 +108,7 @@ struct Flip {
 
 struct Amount {
   int symbol;
-  double value;
+  float value;
 };
 
 struct LayerView {
@@ -118,7 +121,26 @@ struct LayerView {
 // Scratch: an input that is not zero.
 struct Term {
   const double* weights;
-  double values[4];
+  double value;
+};
+
+// A layer in float32. Its weights are in panels of `kNarrowLanes` nodes, each with a row for every input.
+struct NarrowLayer {
+  const float* weights;
+  const int* sources;
+  int inputs, first, width;
+};
+
+// A row of nodes for each point, in whole tiles.
+struct PointRows {
+  int count;
+  long stride;
+  float *z, *outputs;
+  int* is_live;  // for each node, whether its output is nonzero at any of the points
+  struct Input {
+    const float* weights;
+    long node;
+  }* inputs;  // scratch
 };
 
 // An input whose plane is `high + low`, to within `error`.
@@ -131,14 +153,13 @@ constexpr int kPreciseRows = 9;
 struct SimdLoops {
   // A node's form is the sum of weight * form over the feeds, and its error that of |weight| * error.
   void (*combine)(const Feeds& feeds, const Symbols& symbols, const LayerForms& layer);
-  // One layer at a point. `rows` holds each node's z and, for planes, its three derivatives.
-  using Forward = void (*)(const LayerView& layer, const double* off, const double* on, Term* terms, double* rows,
-                           int stride);
-  Forward forward_values, forward_planes;
+  // One layer at a point. `values` holds each node's z.
+  void (*forward)(const LayerView& layer, const double* off, const double* on, Term* terms, double* values);
+  void (*forward_narrow)(const NarrowLayer& layer, const float* off, const float* on, const PointRows& points);
   // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
   void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double* rows, int stride);
   // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
-  void (*lowest)(const Amount* begin, const Amount* end, const double* columns, int width, int stride, double* result);
+  void (*lowest)(const Amount* begin, const Amount* end, const float* columns, int width, int stride, float* result);
   // The reference cell's planes plus, for each flip, its row of `effects` times its own plane.
   void (*cell_planes)(const double* reference, const double* effects, Flip* flips, int count, const PlaneTable& table);
   int (*trace)(const PlaneTable& table, int in, int out, TracedCorner* corners);

@@ -27,34 +27,40 @@ void group_planes(const PatchTables& tables, const CellGroup& group, int half) {
   Mask bits{};
   Word any_bits = 0;
 
-  const auto finish = [&](int plane, const Pack* sums) {
+  const auto finish = [&](int plane, const Pack* sums) __attribute__((always_inline)) {
     if (plane >> 6 != word) {
       word = plane >> 6;
       any_bits = 0;
       unrolled<kWidth>([&](int lane) { any_bits |= bits[lane] = group.flips[first + lane][word]; });
     }
-    const Mask sign = (bits << (63 - (plane & 63))) & (-0x7fffffffffffffffLL - 1), is_flipped = sign < 0;
-    unrolled<4>([&](int row) {
-      store(terms + (4 * flipped + row) * kWidth, Mask(sums[row]) & is_flipped);
-      const Pack inward = Pack(Mask(sums[row]) ^ sign);
-      store(wide + (4 * plane + row) * kCells, inward);
-      store(narrow + (kPlaneRows * plane + row) * kCells, narrowed(inward));
-    });
-    effects[flipped] = patch.effects + long(plane) * patch.stride;
-    flipped += any_bits >> (plane & 63) & 1;
+    Mask sign{};
+    const auto put = [&] {
+      unrolled<4>([&](int row) {
+        const Pack inward = Pack(Mask(sums[row]) ^ sign);
+        store(wide + (4L * plane + row) * kCells, inward);
+        store(narrow + (long(kPlaneRows) * plane + row) * kCells, narrowed(inward));
+      });
+    };
+    if (!(any_bits >> (plane & 63) & 1)) return put();
+    sign = (bits << (63 - (plane & 63))) & (-0x7fffffffffffffffLL - 1);
+    unrolled<4>([&](int row) { store(terms + (4 * flipped + row) * kWidth, Mask(sums[row]) & (sign < 0)); });
+    effects[flipped++] = patch.effects + long(plane) * patch.stride;
+    put();
   };
   for (int layer = 0; layer < patch.layers; ++layer) {
     const int earlier = flipped;
     const auto tile = [&](auto planes, int at) {
       constexpr int kPlanes = decltype(planes)::count;
       Pack sums[4 * kPlanes];
-      unrolled<4 * kPlanes>([&](int sum) { sums[sum] = spread(patch.reference[sum % 4 * patch.stride + at + sum / 4]); });
+      unrolled<4 * kPlanes>(
+          [&](int sum) { sums[sum] = spread(patch.reference[sum % 4 * patch.stride + at + sum / 4]); });
       for (int flip = 0; flip < earlier; ++flip) {
         Pack effect[kPlanes];
         unrolled<kPlanes>([&](int plane) { effect[plane] = spread(effects[flip][at + plane]); });
         unrolled<4>([&](int row) {
           const Pack term = load(terms + (4 * flip + row) * kWidth);
-          unrolled<kPlanes>([&](int plane) { sums[4 * plane + row] = mul_add(effect[plane], term, sums[4 * plane + row]); });
+          unrolled<kPlanes>(
+              [&](int plane) { sums[4 * plane + row] = mul_add(effect[plane], term, sums[4 * plane + row]); });
         });
       }
       unrolled<kPlanes>([&](int plane) { finish(at + plane, sums + 4 * plane); });
@@ -79,25 +85,28 @@ struct GroupSweep {
 O2M_INLINE GroupSweep sweep_group(const PatchTables& patch, const float* narrow, const float (&ray)[7][kCells],
                                   float* values) {
   Floats x = load<Floats>(ray[0]), y = load<Floats>(ray[1]), z = load<Floats>(ray[2]), radius = load<Floats>(ray[3]);
-  Floats dx = load<Floats>(ray[4]), dy = load<Floats>(ray[5]), dz = load<Floats>(ray[6]), least{};
+  Floats dx = load<Floats>(ray[4]), dy = load<Floats>(ray[5]), dz = load<Floats>(ray[6]);
   const int count = patch.surface + 1 + kWalls;
   const float* errors = patch.narrow_error;
-  Ints unclear = Ints{} + count, next{}, index{};
+  // As unsigned integers, negative floats rise as they fall. The last bits of each ratio make way for its plane.
+  typedef unsigned Bits __attribute__((vector_size(sizeof(Ints))));
+  const int index_bits = (2 << (31 - __builtin_clz(count))) - 1;
+  Ints unclear = Ints{} + count, index{};
+  Bits least{};
+#pragma GCC unroll 2
   for (int plane = 0; plane < count; ++plane, narrow += kPlaneRows * kCells, index += 1) {
     const auto row = [&](int at) { return load<Floats>(narrow + at * kCells); };
     const Floats nx = row(0), ny = row(1), nz = row(2);
     const Floats value = mul_add(nx, x, mul_add(ny, y, mul_add(nz, z, row(3))));
     const Ints is_clear = value > mul_add(row(4), radius, spread(errors[plane]));
-    const Floats ratio = Floats(Ints(mul_add(nx, dx, mul_add(ny, dy, nz * dz)) / value) & is_clear);
+    const Bits ratio =
+        Bits(((Ints(mul_add(nx, dx, mul_add(ny, dy, nz * dz)) / value) | index_bits) ^ index) & is_clear);
     store(values + plane * kCells, value);
     unclear += is_clear;
-    // Negative floats fall as their bits rise, and integers have a maximum in one instruction.
-    typedef unsigned Bits __attribute__((vector_size(sizeof(Ints))));
-    const Bits most = Bits(ratio) > Bits(least) ? Bits(ratio) : Bits(least);
-    next = most == Bits(least) ? next : index;
-    least = Floats(most);
+    least = ratio > least ? ratio : least;
   }
-  return {least < 0 ? unclear : Ints{}, next};
+  const Ints has_next = Ints(least) < 0;
+  return {unclear & has_next, ~Ints(least) & index_bits & has_next};
 }
 
 void trace_group(const PatchTables& tables, CellGroup& group) {

@@ -78,8 +78,8 @@ struct RowCell {
 int trace(const PlaneTable& table, int in, int out, TracedCorner* corners) {
   const double* rows = table.rows;
   const int stride = table.stride;
-  const RowCell cell = {rows,   rows + stride, rows + 2 * stride, rows + 3 * stride, rows + 4 * stride, table.error,
-                         stride};
+  const RowCell cell = {rows,        rows + stride, rows + 2 * stride, rows + 3 * stride, rows + 4 * stride,
+                        table.error, stride};
   const auto emit = [corners](int index, int plane, const Vertex& vertex) { corners[index] = {vertex, plane}; };
   return trace_polygon(cell, table.surface, in, out, table.reach, emit);
 }

@@ -46,17 +46,18 @@ O2M_INLINE void store(void* to, Vector vector) {
   __builtin_memcpy(to, &vector, sizeof vector);
 }
 template <class Value, int... Lanes>
-O2M_INLINE Pack from_lanes(Value value, std::integer_sequence<int, Lanes...>) { return Pack{value(Lanes)...}; }
+O2M_INLINE Pack from_lanes(Value value, std::integer_sequence<int, Lanes...>) {
+  return Pack{value(Lanes)...};
+}
 template <class Value>
-O2M_INLINE Pack from_lanes(Value value) { return from_lanes(value, std::make_integer_sequence<int, kWidth>()); }
+O2M_INLINE Pack from_lanes(Value value) {
+  return from_lanes(value, std::make_integer_sequence<int, kWidth>());
+}
 O2M_INLINE Pack spread(double value) { return value - Pack{}; }
 O2M_INLINE Floats spread(float value) { return value - Floats{}; }
 O2M_INLINE Pack absolute(Pack pack) { return Pack(Mask(pack) & 0x7fffffffffffffffLL); }
 O2M_INLINE Floats absolute(Floats floats) { return Floats(Ints(floats) & 0x7fffffff); }
 O2M_INLINE HalfFloats narrowed(Pack pack) { return __builtin_convertvector(pack, HalfFloats); }
-
-// Tiles walk down the columns of a large matrix, which the processor's own prefetcher does not follow.
-O2M_INLINE void fetch_ahead(const double* at) { __builtin_prefetch(at, 0, 2); }
 
 // Fused explicitly: left to the compiler, one vertex could round differently in two call sites.
 #if defined(__AVX512F__)

@@ -1,0 +1,43 @@
+// Guesses which units the surface crosses in a box, from their values where it crosses the edges of a small lattice.
+// Keeping a unit makes every cell dearer; missing one means marching the box again.
+#pragma once
+
+#include "cpu/network/evaluate.h"
+
+namespace o2m {
+
+double tune(const char* name, double otherwise);
+// Which units to keep when folding a box on a guess. The others are frozen as `state` has them.
+struct Guess {
+  int count() const;
+  // Keeps the units in which a cell of the surface differs from `state`.
+  void include(const Word* other);
+
+  std::vector<Word> state, kept;
+  std::vector<Word> in_box;  // the units that seem to change sign anywhere in the box
+};
+
+class Guesser {
+ public:
+  explicit Guesser(const Problem& problem);
+
+  void guess(const Box& box, Guess& guess);
+
+ private:
+  struct Crossing {
+    int from, to;  // lattice points
+  };
+
+  void sample_lattice(const Box& box);
+  void sample_surface();
+
+  const Net& whole_;
+  const int side_;
+  NarrowEvaluator lattice_, surface_;
+  std::vector<Point> points_, probes_;
+  std::vector<Crossing> crossings_;
+  std::vector<float> low_, high_, step_, box_low_, box_high_;
+  float bend_ = 0;
+};
+
+}  // namespace o2m
