@@ -136,16 +136,23 @@ void for_each_index(Job& job, std::size_t count, const Work& work) {
   });
 }
 
-// Everything that `work(index, found)` appends, in the order of the indices.
+// Everything that `work(begin, end, found)` appends for the slices of [0, count), in their order.
 template <class T, class Work>
-std::vector<T> collect(Job& job, std::size_t count, const Work& work) {
+std::vector<T> collect_slices(Job& job, std::size_t count, const Work& work) {
   std::vector<std::vector<T>> parts(slices_of(count));
-  for_each_slice(job, count, [&](std::size_t slice, std::size_t begin, std::size_t end) {
-    for (std::size_t index = begin; index < end; ++index) work(index, parts[slice]);
-  });
+  for_each_slice(job, count,
+                 [&](std::size_t slice, std::size_t begin, std::size_t end) { work(begin, end, parts[slice]); });
   std::vector<T> all;
   for (const auto& part : parts) all.insert(all.end(), part.begin(), part.end());
   return all;
+}
+
+// The same for `work(index, found)`.
+template <class T, class Work>
+std::vector<T> collect(Job& job, std::size_t count, const Work& work) {
+  return collect_slices<T>(job, count, [&](std::size_t begin, std::size_t end, std::vector<T>& found) {
+    for (std::size_t index = begin; index < end; ++index) work(index, found);
+  });
 }
 
 // `count + 1` offsets: where each item starts, when item `index` takes `size_of(index)` places.

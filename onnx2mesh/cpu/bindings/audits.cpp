@@ -12,7 +12,7 @@ Plane plane_of(const Row& row) { return {{row[0], row[1], row[2]}, row[3], row[4
 
 // The network folded for each box in turn, each from the one before.
 nb::dict fold_in_turn(const Problem& problem, const std::vector<Bounds>& boxes) {
-  Folder folder(problem.loops);
+  Folder folder(problem);
   Net net = problem.whole;
   for (const Bounds& box : boxes) {
     Net child;
@@ -42,7 +42,7 @@ nb::dict fold_in_turn(const Problem& problem, const std::vector<Bounds>& boxes) 
 // The planes of one cell in a box, about the box's centre: each node's, and the nodes.
 nb::tuple planes_of_cell(const Problem& problem, const Bounds& box, const std::vector<Word>& state, bool precise) {
   if (state.size() != problem.whole.state.size()) throw std::invalid_argument("the state does not fit the network");
-  Folder folder(problem.loops);
+  Folder folder(problem);
   Patch patch(problem);
   DoubleDoublePlanes double_double(problem);
   std::vector<Row> rows;

@@ -84,7 +84,7 @@ int axis_to_split(const Net& net, const Box& box) {
 class Search {
  public:
   Search(const Job& job, const Problem& problem)
-      : job_(job), problem_(problem), folder_(problem.loops), lister_(job, problem) {}
+      : job_(job), problem_(problem), folder_(problem), lister_(job, problem) {}
 
   // Bounds a box and returns its folded network, or nothing if no lowest point can lie in it.
   const Net* examine(const Net& source, const Box& box, int depth) {

@@ -4,10 +4,7 @@ namespace o2m {
 namespace {
 
 // Smaller leaves make each cell cheaper, but cost more folding, which grows with the weights.
-int most_leaf_units(const Net& whole) {
-  static double L = tune("L", 100);
-  return int(L + 0.05 * std::sqrt(double(whole.weights.size())));
-}
+int most_leaf_units(const Net& whole) { return int(125 + 0.12 * std::sqrt(double(whole.weights.size()))); }
 
 }  // namespace
 
@@ -16,7 +13,7 @@ BlockVisitor::BlockVisitor(const Problem& problem, const Job& job, double smalle
       job_(job),
       smallest_(smallest),
       guesser_(problem),
-      folder_(problem.loops),
+      folder_(problem),
       exact_(problem.whole),
       patch_(problem),
       frozen_check_(problem.loops),

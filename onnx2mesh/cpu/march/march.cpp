@@ -59,7 +59,7 @@ class BlockGrid {
 // A block is some tens of cells across, and is split where they are denser. The lower limit keeps a
 // surface that is dense in one spot and flat elsewhere from crossing millions of blocks.
 double block_size(const Problem& problem, double cell_size) {
-  const double cells_across = tune("X", 19) + tune("Y", 0.008) * std::sqrt(double(problem.whole.weights.size()));
+  const double cells_across = 24 + 0.02 * std::sqrt(double(problem.whole.weights.size()));
   double size = cells_across * cell_size;
   while (size < problem.bounds.size() / 128) size *= 2;
   return size;

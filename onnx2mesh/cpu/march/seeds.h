@@ -48,7 +48,7 @@ struct CellSeeds {
 class CellLister {
  public:
   CellLister(const Job& job, const Problem& problem)
-      : job_(job), folder_(problem.loops), exact_(problem.whole), patch_(problem) {}
+      : job_(job), folder_(problem), exact_(problem.whole), patch_(problem) {}
 
   // Adds every cell in which the surface passes through the box. `source` must hold there.
   void add_surface_cells(const Net& source, const Box& box, CellSeeds& seeds);

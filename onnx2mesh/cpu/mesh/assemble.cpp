@@ -95,38 +95,57 @@ void stitch(Job& job, std::vector<Batch>& batches) {
 
 // Starts each face at its lowest vertex, and sorts the faces by their first edge.
 void order_faces(Job& job, std::vector<Batch>& batches, PolygonMesh& mesh) {
+  // Most polygons are this small, and are handled in loops of a fixed length, whose ends are not mispredicted.
+  static constexpr Index kUsualCorners = 6, kSpan = 4096;
   struct Entry {
     const Index* corners;
-    Index lowest, size;
+    Index second;
+    Index lowest : 12, size : 20;  // the first within its span
   };
   for_each_task(job, batches.size(), [&](std::size_t index) {
-    Index* at = batches[index].corners.data();
+    std::vector<Index>& corners = batches[index].corners;
+    const Index* at = corners.data();
+    std::vector<Index> turned(corners.size() + kUsualCorners);
+    Index* to = turned.data();
     for (const Index size : batches[index].sizes) {
-      std::rotate(at, std::min_element(at, at + size), at + size);
+      if (size >> 20) throw std::length_error("a polygon has over a million corners");
+      const Index steps = std::max(size, kUsualCorners);
+      Word lowest = ~Word(0);
+      for (Index step = 0; step < steps; ++step)
+        lowest = std::min(lowest, Word(at[std::min(step, size - 1)]) << 32 | step);
+      for (Index step = 0, from = Index(lowest); step < steps; ++step, from = from + 1 == size ? 0 : from + 1)
+        to[step] = at[from];
       at += size;
+      to += size;
     }
+    corners = std::move(turned);
   });
-  static constexpr Index kSpan = 4096;
   auto entries =
       distribute<Entry>(job, batches.size(), mesh.points.size() / kSpan + 1, [&](std::size_t index, const auto& put) {
         const Index* at = batches[index].corners.data();
         for (const Index size : batches[index].sizes) {
-          put(*at / kSpan, Entry{at, *at, size});
+          put(*at / kSpan, Entry{at, at[1], *at % kSpan, size});
           at += size;
         }
       });
   for_each_task(job, entries.count(), [&](std::size_t bucket) {
     sort_by_digit(
-        entries.begin(bucket), entries.end(bucket), kSpan, [](const Entry& entry) { return entry.lowest % kSpan; },
+        entries.begin(bucket), entries.end(bucket), kSpan, [](const Entry& entry) { return Index(entry.lowest); },
         [](const Entry& a, const Entry& b) {
-          return a.lowest != b.lowest ? a.lowest < b.lowest : a.corners[1] < b.corners[1];
+          return a.lowest != b.lowest ? a.lowest < b.lowest : a.second < b.second;
         });
   });
   const Buffer<Entry>& faces = entries.items;
-  mesh.starts = running_total(job, faces.size(), [&](std::size_t face) { return faces[face].size; });
+  mesh.starts = running_total(job, faces.size(), [&](std::size_t face) { return Index(faces[face].size); });
   mesh.corners.resize(mesh.starts.back());
-  for_each_index(job, faces.size(), [&](std::size_t face) {
-    for (Index at = 0; at < faces[face].size; ++at) mesh.corners[mesh.starts[face] + at] = faces[face].corners[at];
+  for_each_slice(job, faces.size(), [&](std::size_t, std::size_t begin, std::size_t end) {
+    for (std::size_t face = begin; face < end; ++face) {
+      Index* to = mesh.corners.data() + mesh.starts[face];
+      if (faces[face].size <= kUsualCorners && mesh.starts[face] + kUsualCorners <= mesh.starts[end])
+        std::copy_n(faces[face].corners, kUsualCorners, to);
+      else
+        std::copy_n(faces[face].corners, faces[face].size, to);
+    }
   });
 }
 

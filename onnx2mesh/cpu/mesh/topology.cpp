@@ -1,6 +1,8 @@
 #include "cpu/mesh/topology.h"
 
+#include <cstring>
 #include <memory>
+#include <numeric>
 #include <stdexcept>
 
 namespace o2m {
@@ -17,10 +19,9 @@ struct Wedge {
 // Lock-free union-find. Parents only ever fall, so a stale read merely lengthens a walk.
 class SharedSets {
  public:
-  SharedSets(Job& job, std::size_t count) : parent_(new std::atomic<Index>[count]) {
-    for_each_index(job, count, [&](std::size_t at) { parent_[at].store(Index(at), std::memory_order_relaxed); });
-  }
+  explicit SharedSets(std::size_t count) : parent_(new std::atomic<Index>[count]) {}
 
+  void start(Index item, Index root) { parent_[item].store(root, std::memory_order_relaxed); }
   // True if they were apart.
   bool unite(Index a, Index b) {
     for (;;) {
@@ -46,18 +47,49 @@ class SharedSets {
   std::unique_ptr<std::atomic<Index>[]> parent_;
 };
 
-// The common case, quickly: the wedges form one closed fan.
-bool is_closed_fan(Index vertex, const Wedge* wedges, int count) {
-  if (count > 32) return false;
-  Index at = wedges[0].to;
-  for (int step = 1; step < count; ++step) {
-    if (at == wedges[0].from || at == vertex) return false;
-    Index next = vertex;
-    for (int other = 1; other < count; ++other) next = wedges[other].from == at ? wedges[other].to : next;
-    at = next;
+constexpr int kSlots = 12;
+
+// The common case, quickly: the wedges form one closed fan. `kSlots` of them are readable, and are compared at once.
+bool is_closed_fan(Index vertex, const Index* from, const Index* to, int count) {
+  typedef Index Four __attribute__((vector_size(16)));
+  Four starts[kSlots / 4], places[kSlots / 4];
+  for (int part = 0; part < kSlots / 4; ++part) {
+    std::memcpy(&starts[part], from + 4 * part, sizeof(Four));
+    places[part] = Four{1, 2, 3, 4} + Index(4 * part);
+    places[part] &= Four(places[part] <= Index(count));
   }
-  return at == wedges[0].from && at != vertex && count > 1;
+  // Each wedge's successor starts where it ends, and following them must pass through all.
+  int next[kSlots], faults = 0;
+  for (int wedge = 0; wedge < count; ++wedge) {
+    Four found{};
+    for (int part = 0; part < kSlots / 4; ++part) found |= Four(starts[part] == to[wedge]) & places[part];
+    const Index place = found[0] | found[1] | found[2] | found[3];
+    next[wedge] = std::min<Index>(place - 1, count - 1);
+    faults += (from[next[wedge]] != to[wedge]) | (to[wedge] == vertex);
+  }
+  int at = next[0];
+  for (int step = 1; step < count; ++step, at = next[at]) faults += at == 0;
+  return !faults && at == 0 && count > 1;
 }
+
+// Union-find within one span.
+class SpanSets {
+ public:
+  SpanSets() { std::iota(std::begin(parent_), std::end(parent_), 0); }
+  Index find(Index item) {
+    Index root = parent_[parent_[item]];
+    while (parent_[root] != root) root = parent_[root] = parent_[parent_[root]];
+    return parent_[item] = root;
+  }
+  // Returns the root of both.
+  Index unite(Index root, Index item) {
+    const Index other = find(item);
+    return parent_[std::max(root, other)] = std::min(root, other);
+  }
+
+ private:
+  Index parent_[kSpan];
+};
 
 void examine_fans(Index vertex, Wedge* first, Wedge* last, const Point* points, const Box& walls, Topology& found) {
   std::sort(first, last, [](const Wedge& a, const Wedge& b) { return a.from < b.from; });
@@ -102,7 +134,6 @@ Topology topology_of(Job& job, const Point* points, std::size_t vertices, const 
                      const Box& walls) {
   const std::size_t spans = vertices / kSpan + 1;
   std::vector<Topology> parts(slices_of(count) + spans);
-  SharedSets sets(job, vertices);
   const Point middle = walls.center();
   for_each_slice(job, count, [&](std::size_t slice, std::size_t begin, std::size_t end) {
     Topology part;
@@ -112,8 +143,6 @@ Topology topology_of(Job& job, const Point* points, std::size_t vertices, const 
       const Vec3 normal = cross(points[b] - points[a], points[c] - points[a]);
       part.area += std::sqrt(dot(normal, normal)) / 2;
       part.volume += dot(points[a] - middle, normal) / 6;
-      const bool continues_fan = index > begin && triangles[index - 1][0] == a && triangles[index - 1][2] == b;
-      part.components -= (!continues_fan && sets.unite(a, b)) + sets.unite(a, c);
     }
     parts[spans + slice] = part;
   });
@@ -125,31 +154,55 @@ Topology topology_of(Job& job, const Point* points, std::size_t vertices, const 
     if (b != a) put(b, Index(index));
     if (c != a && c != b) put(c, Index(index));
   });
+  SharedSets sets(vertices);
+  std::vector<std::vector<Wedge>> bridges(spans);  // edges to other spans
   for_each_task(job, spans, [&](std::size_t span) {
     const Index base = Index(span * kSpan), size = Index(std::min<std::size_t>(kSpan, vertices - base));
     const auto for_each_wedge = [&](const auto& visit) {
       for (const Index* index = listed.begin(span); index != listed.end(span); ++index) {
         const auto [a, b, c] = triangles[*index];
-        if (a - base < size) visit(a - base, Wedge{b, c});
-        if (b - base < size) visit(b - base, Wedge{c, a});
-        if (c - base < size) visit(c - base, Wedge{a, b});
+        if (a - base < size) visit(a - base, b, c);
+        if (b - base < size) visit(b - base, c, a);
+        if (c - base < size) visit(c - base, a, b);
       }
     };
-    std::vector<Index> ends(size + 1);
-    for_each_wedge([&](Index vertex, Wedge) { ++ends[vertex + 1]; });
-    for (Index vertex = 0; vertex < size; ++vertex) ends[vertex + 1] += ends[vertex];
-    Buffer<Wedge> wedges(ends[size]);
-    for_each_wedge([&](Index vertex, Wedge wedge) { wedges[ends[vertex]++] = wedge; });
-    Topology part;
-    for (Index vertex = 0, begin = 0; vertex < size; begin = ends[vertex++]) {
-      Wedge *first = wedges.data() + begin, *last = wedges.data() + ends[vertex];
-      if (first == last)
-        ++part.unused_vertices;
-      else if (!is_closed_fan(base + vertex, first, int(last - first)))
-        examine_fans(base + vertex, first, last, points, walls, part);
+    SpanSets joined;
+    for (const Index* index = listed.begin(span); index != listed.end(span); ++index) {
+      const auto [a, b, c] = triangles[*index];
+      if (a - base >= size) continue;
+      Index root = joined.find(a - base);
+      for (const Index other : {b, c}) {
+        if (other - base < size)
+          root = joined.unite(root, other - base);
+        else
+          bridges[span].push_back({a, other});
+      }
     }
-    part.components = size - part.unused_vertices;
+
+    std::vector<Index> ends(size + 1);
+    for_each_wedge([&](Index vertex, Index, Index) { ++ends[vertex + 1]; });
+    std::partial_sum(ends.begin(), ends.end(), ends.begin());
+    std::vector<Index> from(ends[size] + kSlots), to(ends[size]);
+    for_each_wedge([&](Index vertex, Index start, Index end) {
+      const Index at = ends[vertex]++;
+      from[at] = start, to[at] = end;
+    });
+    Topology part;
+    std::vector<Wedge> wedges;
+    for (Index vertex = 0, begin = 0; vertex < size; begin = ends[vertex++]) {
+      const Index root = joined.find(vertex), valence = ends[vertex] - begin;
+      sets.start(base + vertex, base + root);
+      part.unused_vertices += !valence;
+      part.components += valence && root == vertex;
+      if (!valence || (valence <= kSlots && is_closed_fan(base + vertex, &from[begin], &to[begin], valence))) continue;
+      wedges.clear();
+      for (Index at = begin; at < ends[vertex]; ++at) wedges.push_back({from[at], to[at]});
+      examine_fans(base + vertex, wedges.data(), wedges.data() + valence, points, walls, part);
+    }
     parts[span] = part;
+  });
+  for_each_task(job, spans, [&](std::size_t span) {
+    for (const auto [from, to] : bridges[span]) parts[span].components -= sets.unite(from, to);
   });
 
   Topology total;

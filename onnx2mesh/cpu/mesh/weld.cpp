@@ -77,17 +77,59 @@ std::vector<Pair> find_twins(Job& job, const PolygonMesh& mesh, const Box& walls
   });
 }
 
+enum Mark : char { kUntouched, kWhole, kChanged };
+
+// The faces, each once and in order, with a corner for which `test(first, corner, next)` holds: these are places
+// in `mesh.corners`. One flat loop, since a loop for each face would mispredict its end.
+template <class Test>
+std::vector<Index> faces_where(Job& job, const PolygonMesh& mesh, const Test& test) {
+  return collect_slices<Index>(job, mesh.faces(), [&](std::size_t begin, std::size_t end, std::vector<Index>& found) {
+    const Index* start = mesh.starts.data() + begin;
+    for (Index corner = *start, stop = mesh.starts[end]; corner < stop; ++corner) {
+      const bool is_last = corner + 1 == start[1];
+      if (test(*start, corner, corner + 1 - is_last * (start[1] - *start)))
+        found.push_back(Index(start - mesh.starts.data()));
+      start += is_last;
+    }
+    found.erase(std::unique(found.begin(), found.end()), found.end());
+  });
+}
+
+std::vector<Index> faces_with(Job& job, const PolygonMesh& mesh, const std::vector<Mark>& marks, Mark least) {
+  return collect_slices<Index>(job, mesh.faces(), [&](std::size_t face, std::size_t end, std::vector<Index>& found) {
+    const auto is_marked = [&](Index vertex) { return marks[vertex] >= least; };
+    for (const Index *at, *stop = mesh.begin(end); (at = std::find_if(mesh.begin(face), stop, is_marked)) != stop;
+         ++face) {
+      face = std::upper_bound(&mesh.starts[face], &mesh.starts[end], at - mesh.corners.data()) - mesh.starts.data() - 1;
+      found.push_back(Index(face));
+    }
+  });
+}
+
+std::vector<Mark> marks_of(const PolygonMesh& mesh, const std::vector<Index>& vertices, Mark mark) {
+  std::vector<Mark> marks(mesh.points.size(), kUntouched);
+  for (const Index vertex : vertices) marks[vertex] = mark;
+  return marks;
+}
+
 // Shortest first, and only while the survivors are still that close, so that no chain runs away.
-void collapse_short_edges(Job& job, const PolygonMesh& mesh, double distance, Merges& merges) {
-  using Edge = std::tuple<double, Index, Index>;
+// `faces` are those that had a short edge before any merging.
+void collapse_short_edges(Job& job, const PolygonMesh& mesh, std::vector<Index> faces, double distance,
+                          Merges& merges) {
   const auto squared_length = [&](Index a, Index b) {
     const Vec3 step = mesh.points[a] - mesh.points[b];
     return dot(step, step);
   };
-  for (bool merged = true; std::exchange(merged, false);) {
-    std::vector<Edge> edges = collect<Edge>(job, mesh.faces(), [&](std::size_t face, std::vector<Edge>& found) {
-      Index from = merges(mesh.end(face)[-1]);
-      for (const Index* at = mesh.begin(face); at != mesh.end(face); ++at) {
+  const auto merged_faces = [&] {
+    return faces_with(job, mesh, marks_of(mesh, merges.involved(), kChanged), kChanged);
+  };
+  if (!merges.involved().empty())
+    for (const Index face : merged_faces()) faces.push_back(face);
+  using Edge = std::tuple<double, Index, Index>;
+  for (;; faces = merged_faces()) {
+    std::vector<Edge> edges = collect<Edge>(job, faces.size(), [&](std::size_t index, std::vector<Edge>& found) {
+      Index from = merges(mesh.end(faces[index])[-1]);
+      for (const Index* at = mesh.begin(faces[index]); at != mesh.end(faces[index]); ++at) {
         const Index to = merges(*at);
         const double length = squared_length(from, to);
         if (length < distance * distance && from != to)
@@ -96,8 +138,10 @@ void collapse_short_edges(Job& job, const PolygonMesh& mesh, double distance, Me
       }
     });
     std::sort(edges.begin(), edges.end());
+    bool merged = false;
     for (const auto& [length, a, b] : edges)
       if (squared_length(merges(a), merges(b)) < distance * distance) merged |= merges.merge(a, b);
+    if (!merged) return;
   }
 }
 
@@ -132,15 +176,6 @@ int restore_vanished(const std::vector<Face>& before, const Merges& merges, std:
   return int(restored.size());
 }
 
-enum Mark : char { kUntouched, kWhole, kChanged };
-
-std::vector<Index> faces_with(Job& job, const PolygonMesh& mesh, const std::vector<Mark>& marks, Mark least) {
-  return collect<Index>(job, mesh.faces(), [&](std::size_t face, std::vector<Index>& found) {
-    if (std::any_of(mesh.begin(face), mesh.end(face), [&](Index vertex) { return marks[vertex] >= least; }))
-      found.push_back(Index(face));
-  });
-}
-
 // Swaps the faces `old` for `fresh`. Copies follow their originals, and unused vertices go.
 void replace_faces(Job& job, PolygonMesh& mesh, const std::vector<Index>& old, const std::vector<Face>& fresh,
                    const std::vector<Index>& copies, const std::vector<Mark>& marks) {
@@ -160,21 +195,21 @@ void replace_faces(Job& job, PolygonMesh& mesh, const std::vector<Index>& old, c
   });
   mesh.points = std::move(points);
 
-  std::vector<char> gone(faces);
-  for (const Index face : old) gone[face] = 1;
-  const Buffer<Index> slot = running_total(job, faces, [&](std::size_t face) { return !gone[face]; });
-  const Buffer<Index> start =
-      running_total(job, faces, [&](std::size_t face) { return gone[face] ? 0 : mesh.end(face) - mesh.begin(face); });
+  // The faces that stay are copied in runs, from one that goes to the next.
+  std::vector<Index> corners_gone = {0};
+  for (const Index face : old) corners_gone.push_back(corners_gone.back() + Index(mesh.end(face) - mesh.begin(face)));
+  Index next_face = Index(faces - old.size()), next_corner = mesh.starts.back() - corners_gone.back();
   std::size_t fresh_corners = 0;
   for (const Face& face : fresh) fresh_corners += face.size();
-  Buffer<Index> starts(slot.back() + fresh.size() + 1), corners(start.back() + fresh_corners);
-  for_each_index(job, faces, [&](std::size_t face) {
-    if (gone[face]) return;
-    starts[slot[face]] = start[face];
-    std::transform(mesh.begin(face), mesh.end(face), corners.begin() + start[face],
-                   [&](Index vertex) { return place[vertex]; });
+  Buffer<Index> starts(next_face + fresh.size() + 1), corners(next_corner + fresh_corners);
+  for_each_slice(job, faces, [&](std::size_t, std::size_t face, std::size_t end) {
+    for (std::size_t gone = std::lower_bound(old.begin(), old.end(), face) - old.begin(); face < end; ++gone, ++face) {
+      const std::size_t stop = gone < old.size() ? std::min<std::size_t>(old[gone], end) : end;
+      std::transform(mesh.begin(face), mesh.begin(stop), corners.begin() + (mesh.starts[face] - corners_gone[gone]),
+                     [&](Index vertex) { return place[vertex]; });
+      for (; face < stop; ++face) starts[face - gone] = mesh.starts[face] - corners_gone[gone];
+    }
   });
-  Index next_face = slot.back(), next_corner = start.back();
   for (const Face& face : fresh) {
     starts[next_face++] = next_corner;
     for (const Index vertex : face)
@@ -190,9 +225,8 @@ void replace_faces(Job& job, PolygonMesh& mesh, const std::vector<Index>& old, c
 int apply(Job& job, PolygonMesh& mesh, const Box& walls, const Merges& merges, const std::vector<Index>& suspect,
           bool keep_components) {
   if (merges.involved().empty() && suspect.empty()) return 0;
-  std::vector<Mark> marks(mesh.points.size(), kUntouched);
-  for (const auto* vertices : {&merges.involved(), &suspect})
-    for (const Index vertex : *vertices) marks[vertex] = kChanged;
+  std::vector<Mark> marks = marks_of(mesh, merges.involved(), kChanged);
+  for (const Index vertex : suspect) marks[vertex] = kChanged;
   // A neighbour's fan can split too, so all of its faces are needed as well.
   for (const Index face : faces_with(job, mesh, marks, kChanged))
     for (const Index* at = mesh.begin(face); at != mesh.end(face); ++at) marks[*at] = std::max(marks[*at], kWhole);
@@ -244,16 +278,22 @@ int weld(Job& job, PolygonMesh& mesh, const Box& walls, double distance, bool fo
   Merges merges(job, mesh, walls);
   if (for_float32)
     for (const auto& [a, b] : find_twins<float>(job, mesh, walls)) merges.merge(a, b);
-  collapse_short_edges(job, mesh, distance, merges);
-  const auto is_flat = [&](const Index* first, const Index* last) {
-    return has_flat_triangle(first, last, mesh.points);
-  };
-  return apply(job, mesh, walls, merges, vertices_of_faces(job, mesh, is_flat), true);
+  const std::vector<Index> thin = faces_where(job, mesh, [&](Index first, Index corner, Index next) {
+    const auto point = [&](Index at) -> const Point& { return mesh.points[mesh.corners[at]]; };
+    const Vec3 step = point(next) - point(corner);
+    const bool is_flat = norm1(cross(point(corner) - point(first), point(next) - point(first))) == 0;
+    return (dot(step, step) < distance * distance) | (is_flat & (corner != first) & (next != first));
+  });
+  collapse_short_edges(job, mesh, thin, distance, merges);
+  std::vector<Index> suspect;
+  for (const Index face : thin)
+    if (has_flat_triangle(mesh.begin(face), mesh.end(face), mesh.points))
+      suspect.insert(suspect.end(), mesh.begin(face), mesh.end(face));
+  return apply(job, mesh, walls, merges, suspect, true);
 }
 
 void separate_touching_parts(Job& job, PolygonMesh& mesh, const std::vector<Index>& suspects) {
-  std::vector<Mark> marks(mesh.points.size(), kUntouched);
-  for (const Index vertex : suspects) marks[vertex] = kWhole;
+  const std::vector<Mark> marks = marks_of(mesh, suspects, kWhole);
   const std::vector<Index> old = faces_with(job, mesh, marks, kWhole);
   std::vector<Face> faces;
   for (const Index index : old) faces.emplace_back(mesh.begin(index), mesh.end(index));

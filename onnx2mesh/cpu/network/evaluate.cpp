@@ -19,7 +19,7 @@ NarrowNet::NarrowNet(const Net& whole, const Point& about) : center(about) {
   std::vector<double> bias;
   for (const Layer& layer : whole.layers) {
     const int* sources = whole.sources.data() + layer.sources;
-    layers.push_back({panels, sources, layer.inputs, layer.first, layer.width});
+    layers.push_back({panels, sources, layer.inputs, layer.first, layer.width, true});
     bias.assign(layer.width, 0);
     for (int input = 0; input < layer.inputs; ++input) {
       const double* from = whole.row(layer, input);
@@ -30,6 +30,7 @@ NarrowNet::NarrowNet(const Net& whole, const Point& about) : center(about) {
         float* row = panels + std::size_t(node) * layer.inputs + input * kNarrowLanes;
         const int count = std::min(kNarrowLanes, layer.width - node);
         std::fill(std::transform(from + node, from + node + count, row, narrowed), row + kNarrowLanes, 0.0f);
+        if (sources[input] >= kInputs) layers.back().is_exact &= std::equal(row, row + count, from + node);
       }
     }
     panels += size_of(layer);

@@ -44,6 +44,8 @@ void Folder::start(const Net& parent, const Box& box) {
   layer_error_.assign(1, 0);
   kept_.clear();
   frozen_.clear();
+  frozen_columns_.clear();
+  frozen_signs_.clear();
   turned_on_.clear();
   symbols_ = 0;
   forms_ = kInputs;
@@ -62,7 +64,8 @@ void Folder::start(const Net& parent, const Box& box) {
   }
 }
 
-Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, const LayerForms& forms) {
+Folder::InputNorms Folder::combine(const Net& parent, int layer_index, const LayerForms& forms) {
+  const Layer& layer = parent.layers[layer_index];
   const int* sources = parent.sources.data() + layer.sources;
   int live = 0;
   for (int input = 0; input < layer.inputs; ++input) live += outputs_[sources[input]].length != 0;
@@ -70,18 +73,27 @@ Folder::InputNorms Folder::combine(const Net& parent, const Layer& layer, const 
 
   grow_to(feeds_, layer.inputs);
   grow_to(symbol_feeds_, layer.inputs);
+  grow_to(packed_, std::size_t(live) * kPackedColumns);
+  // Weights that are exact in float32 are read as such: a large network then stays in the cache.
+  const NarrowLayer* narrow = &parent == &problem_.whole ? &problem_.narrow.layers[layer_index] : nullptr;
+  const float* panel = narrow && narrow->is_exact ? narrow->weights : nullptr;
   Feed* feed = feeds_.data();
   SymbolFeed* symbol_feed = symbol_feeds_.data();
   for (int input = 0; input < layer.inputs; ++input) {
     const Output& output = outputs_[sources[input]];
-    *feed = {parent.row(layer, input), output.form, output.length, output.error + roundoff * output.size,
+    *feed = {parent.row(layer, input),
+             panel && sources[input] >= kInputs ? panel + input * kNarrowLanes : nullptr,
+             output.form,
+             output.length,
+             output.error + roundoff * output.size,
              output.slope_error + roundoff * output.steepness};
-    *symbol_feed = {feed->weights, output.symbol, output.gain};
+    *symbol_feed = {int(feed - feeds_.data()), output.symbol, output.gain};
     feed += output.length != 0;
     symbol_feed += output.symbol >= 0;
   }
-  loops_.combine({feeds_.data(), feed, symbol_feeds_.data(), symbol_feed, tiles_.data(), tile_stride_},
-                 {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
+  problem_.loops.combine({feeds_.data(), feed, symbol_feeds_.data(), symbol_feed, tiles_.data(), tile_stride_,
+                          long(layer.inputs) * kNarrowLanes, packed_.data()},
+                         {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
 
   if (layer.gain == 0) return {};
   double errors = 0, sizes = 0;
@@ -142,7 +154,11 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
       kept_.push_back({node, layer_index, share, size, error, slope_error});
     } else if (bend != 0) {
       if (share == 1) turned_on_.push_back(parent.origin[node]);
-      if (may_change) frozen_.push_back({node, layer_index, share, size, error, slope_error});
+      if (may_change) {
+        frozen_.push_back({node, layer_index, share, size, error, slope_error});
+        frozen_columns_.push_back(row);
+        frozen_signs_.push_back(2 * share - 1);
+      }
     }
 
     const double factor = share == 1 ? parent.on[node] : parent.off[node] + share * bend;
@@ -201,25 +217,32 @@ bool Folder::run(const Net& parent, const Box& box, int limit) {
     if (symbols_ - kInputs > limit) return false;
     const Layer& layer = parent.layers[index];
     const int stride = round_to_lanes(layer.width) | (layer.width > 64 ? kLanes : 0);
-    blocks_.push_back({used, layer.first, stride, symbols_});
+    blocks_.push_back({used, layer.first, stride, symbols_, 0});
     used += std::size_t(whole_tiles(symbols_)) * stride;
     grow_to(rows_, used);
     grow_to(ranges_, 5 * stride);
     const auto range = [&](int at) { return ranges_.data() + at * stride; };
     const LayerForms forms = {layer.width, stride,  rows_.data() + blocks_.back().rows, range(0), range(1), range(2),
                               range(3),    range(4)};
-    classify(parent, index, forms, combine(parent, layer, forms));
+    classify(parent, index, forms, combine(parent, index, forms));
+    blocks_.back().frozen_end = int(frozen_.size());
   }
   return true;
 }
 
 void Folder::copy_frozen(int symbol, double* row) const {
-  for (const Open& unit : frozen_) {
-    const Block& block = blocks_[unit.layer];
-    *row++ =
-        symbol < block.length
-            ? (2 * unit.share - 1) * rows_[block.rows + std::size_t(symbol) * block.stride + unit.node - block.first]
-            : 0;
+  const int* columns = frozen_columns_.data();
+  const double* signs = frozen_signs_.data();
+  int at = 0;
+  for (const Block& block : blocks_) {
+    if (symbol >= block.length) {
+      std::fill(row + at, row + block.frozen_end, 0.0);
+      at = block.frozen_end;
+    } else {
+      for (const double* from = rows_.data() + block.rows + std::size_t(symbol) * block.stride; at < block.frozen_end;
+           ++at)
+        row[at] = signs[at] * from[columns[at]];
+    }
   }
 }
 

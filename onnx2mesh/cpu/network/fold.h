@@ -16,7 +16,7 @@ class Folder {
  public:
   static constexpr int kNoLimit = std::numeric_limits<int>::max();
 
-  explicit Folder(const SimdLoops& loops) : loops_(loops) {}
+  explicit Folder(const Problem& problem) : problem_(problem) {}
 
   // A node that may change sign in the box, with the bounds of its z.
   struct Open {
@@ -54,6 +54,7 @@ class Folder {
   struct Block {
     std::size_t rows;
     int first, stride, length;
+    int frozen_end;
   };
   struct Passed {
     int row;
@@ -66,13 +67,13 @@ class Folder {
 
   bool run(const Net& parent, const Box& box, int limit);
   void start(const Net& parent, const Box& box);
-  InputNorms combine(const Net& parent, const Layer& layer, const LayerForms& forms);
+  InputNorms combine(const Net& parent, int layer_index, const LayerForms& forms);
   void classify(const Net& parent, int layer_index, const LayerForms& forms, InputNorms norms);
   void pass_on(const LayerForms& forms, int length, int count);
   void copy_weights(Net& child) const;
   void add_symbol(double middle, double radius, double steepness);
 
-  const SimdLoops& loops_;
+  const Problem& problem_;
   bool is_tight_ = true;
   const Guess* guess_ = nullptr;
   Point center_{};
@@ -83,12 +84,13 @@ class Folder {
   std::vector<int> layer_of_;
   std::vector<double> layer_error_;  // the 2-norm of the errors of each layer's outputs
   std::vector<Open> kept_, frozen_;
-  std::vector<int> turned_on_;
+  std::vector<int> frozen_columns_, turned_on_;
+  std::vector<double> frozen_signs_;
   std::vector<Feed> feeds_;
   std::vector<SymbolFeed> symbol_feeds_;
   std::vector<Passed> passed_;
   std::vector<Block> blocks_;
-  Buffer<double> rows_, ranges_;
+  Buffer<double> rows_, ranges_, packed_;
   Buffer<double> tiles_;  // the forms of the outputs
   long tile_stride_ = 0;
   int forms_ = 0;

@@ -1,13 +1,11 @@
 #include "cpu/network/guess.h"
 
 namespace o2m {
-double tune(const char* name, double otherwise) {
-  const char* v = getenv(name);
-  return v ? atof(v) : otherwise;
-}
 namespace {
 
-const float kAlong = tune("A", 0.1), kAcross = tune("B", 0.1), kBend = tune("G", 0);
+constexpr int kSide = 3;  // of the lattice
+// A unit is kept if it comes within these shares of its range along the surface, plus its change across it, of zero.
+constexpr float kAlong = 0.1f, kAcross = 0.1f;
 
 }  // namespace
 
@@ -28,15 +26,14 @@ void Guess::include(const Word* other) {
     for (std::size_t word = 0; word < kept.size(); ++word) kept[word] |= in_box[word];
 }
 
-Guesser::Guesser(const Problem& problem)
-    : whole_(problem.whole), side_(tune("S", 3)), lattice_(problem), surface_(problem) {}
+Guesser::Guesser(const Problem& problem) : whole_(problem.whole), lattice_(problem), surface_(problem) {}
 
 void Guesser::sample_lattice(const Box& box) {
   points_.clear();
-  const Vec3 step = (1.0 / (side_ - 1)) * (box.high - box.low);
-  for (int x = 0; x < side_; ++x)
-    for (int y = 0; y < side_; ++y)
-      for (int z = 0; z < side_; ++z) points_.push_back(box.low + Vec3{x * step.x, y * step.y, z * step.z});
+  const Vec3 step = (1.0 / (kSide - 1)) * (box.high - box.low);
+  for (int x = 0; x < kSide; ++x)
+    for (int y = 0; y < kSide; ++y)
+      for (int z = 0; z < kSide; ++z) points_.push_back(box.low + Vec3{x * step.x, y * step.y, z * step.z});
   const int count = int(points_.size()), nodes = whole_.nodes();
   lattice_.evaluate(points_.data(), count);
 
@@ -45,8 +42,8 @@ void Guesser::sample_lattice(const Box& box) {
   box_high_.assign(nodes, -HUGE_VALF);
   const auto is_outside = [&](int point) { return lattice_.values(point)[whole_.field()] > 0; };
   for (int point = 0; point < count; ++point) {
-    for (const int along : {1, side_, side_ * side_})
-      if (point / along % side_ && is_outside(point) != is_outside(point - along))
+    for (const int along : {1, kSide, kSide * kSide})
+      if (point / along % kSide && is_outside(point) != is_outside(point - along))
         crossings_.push_back({point - along, point});
     const float* values = lattice_.values(point);
     for (int node = kInputs; node < nodes; ++node) {
@@ -76,13 +73,11 @@ void Guesser::sample_surface() {
   low_.assign(field, HUGE_VALF);
   high_.assign(field, -HUGE_VALF);
   step_.assign(field, 0);
-  bend_ = 0;
   for (std::size_t at = 0; at < crossings_.size(); ++at) {
     const float *probe = surface_.values(int(at)), *near = lattice_.values(crossings_[at].from),
                 *far = lattice_.values(crossings_[at].to);
     if ((probe[field] > 0) == (far[field] > 0)) std::swap(near, far);
     const float fraction = root(probe, far);
-    bend_ = std::max(bend_, std::abs(probe[field] / (near[field] - far[field])));
     float* __restrict low = low_.data(), * __restrict high = high_.data(), * __restrict step = step_.data();
     for (int node = kInputs; node < field; ++node) {
       const float value = probe[node] + fraction * (far[node] - probe[node]);
@@ -99,7 +94,7 @@ void Guesser::guess(const Box& box, Guess& guess) {
   for (auto* bits : {&guess.state, &guess.kept, &guess.in_box}) bits->assign(whole_.state.size(), 0);
   const float* middle = surface_.values(int(crossings_.size()));
   for (int node = kInputs; node < whole_.field(); ++node) {
-    const float margin = kAlong * (high_[node] - low_[node]) + (kAcross + kBend * bend_) * step_[node];
+    const float margin = kAlong * (high_[node] - low_[node]) + kAcross * step_[node];
     const float box_margin = kAlong * (box_high_[node] - box_low_[node]);
     const bool in_box = (box_low_[node] <= box_margin) & (box_high_[node] >= -box_margin);
     const bool is_near = crossings_.empty() ? in_box : (low_[node] <= margin) & (high_[node] >= -margin);

@@ -6,7 +6,6 @@
 
 namespace o2m {
 
-double tune(const char* name, double otherwise);
 // Which units to keep when folding a box on a guess. The others are frozen as `state` has them.
 struct Guess {
   int count() const;
@@ -32,12 +31,10 @@ class Guesser {
   void sample_surface();
 
   const Net& whole_;
-  const int side_;
   NarrowEvaluator lattice_, surface_;
   std::vector<Point> points_, probes_;
   std::vector<Crossing> crossings_;
   std::vector<float> low_, high_, step_, box_low_, box_high_;
-  float bend_ = 0;
 };
 
 }  // namespace o2m

@@ -11,37 +11,46 @@ constexpr int kWideLayer = 100;
 
 // Fetches the next columns of a wide layer's weights in parts, between the products with the present ones. The
 // processor's own prefetcher does not follow the rows that are in use, and stalls if it is asked for all at once.
-template <class Input, int Bytes>
+template <class Input, class Fetch>
 class Prefetcher {
  public:
-  Prefetcher(const Input* begin, const Input* end, long column, long next_line, int parts)
-      : next_(begin),
-        end_(end),
-        column_(column),
-        next_line_(next_line),
-        part_(end == begin ? 0 : int(end - begin) / parts + 1) {}
+  Prefetcher(const Input* begin, const Input* end, int parts, Fetch fetch)
+      : next_(begin), end_(end), part_(end == begin ? 0 : int(end - begin) / parts + 1), fetch_(fetch) {}
 
   void step() {
-    for (int count = 0; count < part_ && next_ != end_; ++count, ++next_)
-      for (int line = 0; 64 * line < Bytes; ++line)
-        __builtin_prefetch(next_->weights + column_ + line * next_line_, 0, 2);
+    for (int count = 0; count < part_ && next_ != end_; ++count) fetch_(*next_++);
   }
 
  private:
   const Input *next_, *const end_;
-  const long column_, next_line_;
   const int part_;
+  const Fetch fetch_;
 };
 
+O2M_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+O2M_INLINE long panel_column(unsigned node, long panel_stride) {
+  return node / kNarrowLanes * panel_stride + node % kNarrowLanes;
+}
+
+// Also gathers the columns' weights into `Feeds::packed`.
 template <int Packs>
 O2M_INLINE void sum_errors(const Feeds& feeds, const LayerForms& layer, int at) {
   Pack errors[Packs] = {}, slope_errors[Packs] = {};
-  for (const Feed* feed = feeds.begin; feed != feeds.end; ++feed)
+  double* packed = feeds.packed;
+  const auto add = [&](const Feed* feed, const auto& load_pack) {
     unrolled<Packs>([&](int pack) {
-      const Pack weight = absolute(load(feed->weights + at + pack * kWidth));
-      errors[pack] = mul_add(weight, spread(feed->error), errors[pack]);
-      slope_errors[pack] = mul_add(weight, spread(feed->slope_error), slope_errors[pack]);
+      const Pack weight = load_pack(at + pack * kWidth);
+      store(packed + pack * kWidth, weight);
+      errors[pack] = mul_add(absolute(weight), spread(feed->error), errors[pack]);
+      slope_errors[pack] = mul_add(absolute(weight), spread(feed->slope_error), slope_errors[pack]);
     });
+    packed += Packs * kWidth;
+  };
+  const Feed* feed = feeds.begin;
+  for (; feed != feeds.end && !feed->narrow; ++feed) add(feed, [&](int node) { return load(feed->weights + node); });
+  for (; feed != feeds.end; ++feed)
+    add(feed,
+        [&](int node) { return widened(load<HalfFloats>(feed->narrow + panel_column(node, feeds.panel_stride))); });
   unrolled<Packs>([&](int pack) {
     store(layer.error + at + pack * kWidth, errors[pack]);
     store(layer.slope_error + at + pack * kWidth, slope_errors[pack]);
@@ -50,19 +59,24 @@ O2M_INLINE void sum_errors(const Feeds& feeds, const LayerForms& layer, int at) 
 
 template <int Packs>
 O2M_INLINE void sum_forms(const Feeds& feeds, const LayerForms& layer, int symbols, int at) {
+  constexpr int kColumns = Packs * kWidth;
   const Feed* first = feeds.begin;
   const double* tile = feeds.forms;
-  const bool has_more = layer.width > kWideLayer && at + 2 * Packs * kWidth <= layer.width;
-  Prefetcher<Feed, Packs * sizeof(Pack)> ahead(feeds.begin, has_more ? feeds.end : feeds.begin, at + Packs * kWidth,
-                                               kLanes, whole_tiles(symbols) / kTile);
+  const bool has_more = layer.width > kWideLayer && at + 2 * kColumns <= layer.width;
+  Prefetcher ahead(
+      feeds.begin, has_more ? feeds.end : feeds.begin, whole_tiles(symbols) / kTile, [&](const Feed& feed) {
+        for (int node = at + kColumns; node < at + 2 * kColumns; node += kLanes)
+          feed.narrow ? prefetch(feed.narrow + panel_column(node, feeds.panel_stride)) : prefetch(feed.weights + node);
+      });
   for (int symbol = 0; symbol < symbols; symbol += kTile, tile += feeds.tile_stride) {
     while (first != feeds.end && first->length <= symbol) ++first;
     ahead.step();
     Pack sums[kTile * Packs];
     unrolled<kTile * Packs>([&](int sum) { sums[sum] = Pack{}; });
-    for (const Feed* feed = first; feed != feeds.end; ++feed) {
+    const double* packed = feeds.packed + (first - feeds.begin) * kColumns;
+    for (const Feed* feed = first; feed != feeds.end; ++feed, packed += kColumns) {
       Pack weights[Packs];
-      unrolled<Packs>([&](int pack) { weights[pack] = load(feed->weights + at + pack * kWidth); });
+      unrolled<Packs>([&](int pack) { weights[pack] = load(packed + pack * kWidth); });
       const double* form = tile + feed->form;
       unrolled<kTile * Packs>(
           [&](int sum) { sums[sum] = mul_add(weights[sum % Packs], spread(form[sum / Packs]), sums[sum]); });
@@ -73,7 +87,7 @@ O2M_INLINE void sum_forms(const Feeds& feeds, const LayerForms& layer, int symbo
   }
   for (const SymbolFeed* feed = feeds.symbols_begin; feed != feeds.symbols_end; ++feed) {
     double* row = layer.rows + feed->symbol * layer.stride + at;
-    const double* weights = feed->weights + at;
+    const double* weights = feeds.packed + feed->feed * kColumns;
     const Pack gain = spread(feed->gain);
     unrolled<Packs>([&](int pack) {
       store(row + pack * kWidth, mul_add(load(weights + pack * kWidth), gain, load(row + pack * kWidth)));
@@ -143,16 +157,16 @@ void forward_narrow(const NarrowLayer& whole_layer, const float* off, const floa
     *end = {layer.weights + input * kNarrowLanes, layer.sources[input]};
     end += points.is_live[layer.sources[input]] != 0;
   }
-  const auto column = [&](unsigned node) {
-    return long(node / kNarrowLanes) * layer.inputs * kNarrowLanes + node % kNarrowLanes;
-  };
+  const auto column = [&](int node) { return panel_column(node, long(layer.inputs) * kNarrowLanes); };
   for_each_tile<kRegisters / 8, kFloats>(layer.width, [&](auto packs, int at) {
     constexpr int kPacks = decltype(packs)::count;
     const int node = layer.first + at;
     const bool has_more = layer.width > kWideLayer && at + 2 * kPacks * kFloats <= layer.width;
-    Prefetcher<PointRows::Input, kPacks * sizeof(Floats)> ahead(points.inputs, has_more ? end : points.inputs,
-                                                                column(at + kPacks * kFloats), column(kNarrowLanes),
-                                                                points.count / kTile);
+    Prefetcher ahead(points.inputs, has_more ? end : points.inputs, points.count / kTile,
+                     [&](const PointRows::Input& input) {
+                       for (int next = at + kPacks * kFloats; next < at + 2 * kPacks * kFloats; next += kNarrowLanes)
+                         prefetch(input.weights + column(next));
+                     });
     Ints is_live[kPacks] = {};
     for (long row = 0; row < points.count * points.stride; row += kTile * points.stride) {
       ahead.step();
@@ -198,7 +212,7 @@ void sum_precisely(const PreciseTerm* terms, int count, int width, double* rows,
   for (int at = 0; at < width; at += kWidth) {
     Pack high[4] = {}, low[4] = {}, error{};
     for (const PreciseTerm* term = terms; term != terms + count; ++term) {
-      __builtin_prefetch(term->weights + at + kLanes, 0, 2);
+      prefetch(term->weights + at + kLanes);
       const Pack weight = load(term->weights + at);
       error = mul_add(absolute(weight), spread(term->error), error);
       unrolled<4>([&](int row) {

@@ -20,6 +20,7 @@ O2M_INLINE int whole_tiles(int count) { return (count + kTile - 1) / kTile * kTi
 // A node that feeds a layer, as a linear form over the box's symbols.
 struct Feed {
   const double* weights;  // on the layer's nodes
+  const float* narrow;    // the same values in the first panel of a `NarrowLayer`, or null
   int form;               // where it starts in each tile
   int length;             // of the form; it never falls from one feed to the next
   double error, slope_error;
@@ -27,8 +28,7 @@ struct Feed {
 
 // The part of a feed that is its own symbol.
 struct SymbolFeed {
-  const double* weights;
-  int symbol;
+  int feed, symbol;
   double gain;
 };
 
@@ -36,8 +36,10 @@ struct Feeds {
   const Feed *begin, *end;
   const SymbolFeed *symbols_begin, *symbols_end;
   const double* forms;
-  long tile_stride;
+  long tile_stride, panel_stride;
+  double* packed;  // scratch: `kPackedColumns` for each feed
 };
+constexpr int kPackedColumns = 32;
 
 // Each symbol lies within `radius` of `middle`, and its derivative within `steepness` of zero.
 struct Symbols {
@@ -129,6 +131,7 @@ struct NarrowLayer {
   const float* weights;
   const int* sources;
   int inputs, first, width;
+  bool is_exact;  // whether the weights on nodes past the inputs are those of the whole network
 };
 
 // A row of nodes for each point, in whole tiles.

@@ -57,6 +57,11 @@ O2M_INLINE Pack spread(double value) { return value - Pack{}; }
 O2M_INLINE Floats spread(float value) { return value - Floats{}; }
 O2M_INLINE Pack absolute(Pack pack) { return Pack(Mask(pack) & 0x7fffffffffffffffLL); }
 O2M_INLINE Floats absolute(Floats floats) { return Floats(Ints(floats) & 0x7fffffff); }
+#if defined(__AVX2__) && !defined(__AVX512F__)
+O2M_INLINE Pack widened(HalfFloats floats) { return _mm256_cvtps_pd(floats); }  // GCC would convert it in halves
+#else
+O2M_INLINE Pack widened(HalfFloats floats) { return __builtin_convertvector(floats, Pack); }
+#endif
 O2M_INLINE HalfFloats narrowed(Pack pack) { return __builtin_convertvector(pack, HalfFloats); }
 
 // Fused explicitly: left to the compiler, one vertex could round differently in two call sites.

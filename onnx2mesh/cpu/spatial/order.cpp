@@ -1,27 +1,9 @@
 #include "cpu/spatial/order.h"
 
 namespace o2m {
-namespace {
-
-std::uint32_t spread_bits(std::uint32_t bits) {
-  bits = (bits | bits << 16) & 0x030000ff;
-  bits = (bits | bits << 8) & 0x0300f00f;
-  bits = (bits | bits << 4) & 0x030c30c3;
-  return (bits | bits << 2) & 0x09249249;
-}
-
-}  // namespace
-
 // The grid is kept off round numbers, where the last bit of a coordinate would pick the cell.
 SpatialKey::SpatialKey(const Box& box)
     : origin_(box.low + -1.2345678e-4 * box.size() * Vec3{1, 1, 1}), scale_(1022.87654321 / box.size()) {}
-
-std::uint32_t SpatialKey::operator()(const Point& point) const {
-  std::uint32_t key = 0;
-  for (int axis = 0; axis < 3; ++axis)
-    key |= spread_bits(std::uint32_t(std::clamp((float(point[axis]) - origin_[axis]) * scale_, 0.0, 1023.0))) << axis;
-  return key;
-}
 
 Box bounding_box(Job& job, const Point* points, std::size_t count) {
   std::vector<Box> parts(slices_of(count));

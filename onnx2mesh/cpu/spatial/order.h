@@ -10,9 +10,21 @@ namespace o2m {
 class SpatialKey {
  public:
   explicit SpatialKey(const Box& box);
-  std::uint32_t operator()(const Point& point) const;
+  std::uint32_t operator()(const Point& point) const {
+    const auto along = [&](int axis) {
+      return kSpread[int(smaller(larger((float(point[axis]) - origin_[axis]) * scale_, 0.0), 1023.0))] << axis;
+    };
+    return along(0) | along(1) | along(2);
+  }
 
  private:
+  // Each number with two zeros between its bits.
+  static constexpr auto kSpread = [] {
+    std::array<std::uint32_t, 1024> table{};
+    for (std::size_t number = 1; number < table.size(); ++number) table[number] = table[number / 2] << 3 | number % 2;
+    return table;
+  }();
+
   Point origin_;
   double scale_;
 };
