@@ -96,10 +96,10 @@ def on_grid(path: str, resolution: int = 256, method: str = "marching_cubes") ->
 
 
 def in_release(folder: str, path: str, work: str) -> dict[str, Any]:
-    """The `seconds` and `report` of an expression in `path` and `mesh()`, with the package installed in `folder`, or
-    the usual one if that is empty. It uses only the public API, which every release has."""
+    """The `seconds`, peak `megabytes` and `report` of an expression in `path` and `mesh()`, with the package installed
+    in `folder`, or the usual one if that is empty. It uses only the public API, which every release has."""
     script = f"""
-import functools, json, time, onnx2mesh
+import functools, json, resource, time, onnx2mesh
 path, extract, times = {path!r}, onnx2mesh.extract, []
 mesh = functools.cache(lambda: extract(path))
 {"mesh()" * ("mesh()" in work)}
@@ -107,7 +107,8 @@ while len(times) < (1 if times and times[0] > 2 else 3):
     start = time.perf_counter()
     report = ({work}).report
     times.append(time.perf_counter() - start)
-print(json.dumps({{"seconds": sorted(times)[len(times) // 2], "report": report}}))"""
+megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+print(json.dumps({{"seconds": sorted(times)[len(times) // 2], "megabytes": megabytes, "report": report}}))"""
     output = subprocess.check_output([sys.executable, "-P", "-c", script], env=os.environ | {"PYTHONPATH": folder})
     return json.loads(output)
 

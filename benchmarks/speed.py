@@ -52,6 +52,13 @@ def in_turns(runs: dict[str, Callable[[], Result]], rounds: int) -> dict[str, Re
     return {name: sorted((turn[name] for turn in turns), key=lambda r: r.seconds)[rounds // 2] for name in runs}
 
 
+def against_release(folder: str, path: str, work: str, rounds: int) -> tuple[float, list[float]]:
+    """How many times as long the release takes, as the middle of runs in turns; and our peak memory, then its."""
+    turns = [[in_release(place, path, work) for place in ("", folder)] for _ in range(rounds)]
+    ratio = np.median([then["seconds"] / now["seconds"] for now, then in turns])
+    return float(ratio), [result["megabytes"] for result in turns[0]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -74,7 +81,8 @@ def main() -> None:
         "all threads against one"
     ] * options.threads
     header = [*COLUMNS, *extras, *["command", "script"] * options.command, *["stages"] * options.stages]
-    header += ["faster than the release by"] * bool(options.release)
+    if options.release:
+        header += ["faster than the release by", "its MB", *["certified, faster than it by"] * options.certify]
     print_row(*header)
     print_row(*["---"] * len(header))
 
@@ -116,8 +124,12 @@ def main() -> None:
         if options.stages:
             row.append(", ".join(f"{name} {seconds / sum(stages.values()):.0%}" for name, seconds in stages.items()))
         if options.release:
-            now, then = (in_release(folder, path, "extract(path)")["seconds"] for folder in ("", options.release))
-            row.append(f"{then / now:.2f}")
+            ratio, megabytes = against_release(options.release, path, "extract(path)", options.rounds)
+            row += [f"{ratio:.2f}", f"{megabytes[1]:.0f} against {megabytes[0]:.0f}"]
+            if options.certify:
+                row.append(
+                    f"{against_release(options.release, path, 'extract(path, certify=True)', options.rounds)[0]:.2f}"
+                )
         print_row(*row)
     medians = np.median(summary, axis=0)
     print(

@@ -3,6 +3,7 @@ writers take longer than the marching, and their readers misread ordinary files.
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -72,8 +73,11 @@ def write_mesh(destination: PathLike, geometry: Geometry) -> list[str]:
 def _write_chunks(path: Path, chunks: Chunks) -> None:
     threads = min(usable_cores(), 16)
     with path.open("xb") as file, ThreadPoolExecutor(threads) as pool:
-        for at in range(0, len(chunks), 4 * threads):
-            file.writelines(pool.map(lambda make: make(), chunks[at : at + 4 * threads]))
+        ahead = deque(pool.submit(make) for make in chunks[: 3 * threads])
+        for make in chunks[3 * threads :]:
+            ahead.append(pool.submit(make))
+            file.write(ahead.popleft().result())
+        file.writelines(chunk.result() for chunk in ahead)
 
 
 def _rounding_warnings(vertices: Array, extension: str) -> list[str]:

@@ -35,7 +35,7 @@ def integer_layers(rng):
     return layers
 
 
-def through_kernel(layers, cap, padding):
+def through_kernel(layers, cap, padding, weld=None):
     """Straight to the kernel, without the presolve that would remove twins and dead units.
     Idle nodes as `padding` make the network large enough for the floating-point filters to be tried."""
     built, first = [Layer.affine([0], np.zeros((1, padding + 1)), np.zeros(padding + 1))], 5 + padding
@@ -47,7 +47,7 @@ def through_kernel(layers, cap, padding):
     field, box = (capped(Field(built), BOX), BOX.grown(0.03)) if cap else (Field(built), BOX)
     problem, run = native.Problem(native_net(kernel_layers(field)), box.bounds, simd_level()), runner(1)
     marched = native.march(run, problem, native.certify(run, problem), 0.06 if padding else 1.0, 10**7)
-    result = native.finish(run, marched, BOX.bounds, None)
+    result = native.finish(run, marched, BOX.bounds, weld)
     return result["vertices"], result["faces"]
 
 

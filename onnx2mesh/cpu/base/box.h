@@ -26,6 +26,10 @@ struct Box {
   Point low, high;
 
   static Box empty() { return {{HUGE_VAL, HUGE_VAL, HUGE_VAL}, {-HUGE_VAL, -HUGE_VAL, -HUGE_VAL}}; }
+  void include(const Box& other) {
+    include(other.low);
+    include(other.high);
+  }
   void include(const Point& point) {
     for (int axis = 0; axis < 3; ++axis) {
       low[axis] = std::min(low[axis], point[axis]);

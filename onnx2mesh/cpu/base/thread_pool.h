@@ -4,12 +4,20 @@
 
 #include <atomic>
 #include <condition_variable>
+#include <cstdint>
 #include <functional>
 #include <mutex>
 #include <thread>
 #include <vector>
 
 namespace o2m {
+
+// Totals over all pools, in nanoseconds, from which the benchmark finds how long cores go without work.
+struct Waiting {
+  std::atomic<std::int64_t> spinning{0};  // processor time that was spent waiting
+  std::atomic<std::int64_t> idle{0};      // by threads that had run out of tasks while others had not
+};
+extern Waiting time_lost;
 
 class ThreadPool {
  public:
@@ -21,6 +29,7 @@ class ThreadPool {
 
  private:
   void serve();
+  void work_timed();
   template <class Ready>
   void await(const Ready& ready);
   void announce();
@@ -28,6 +37,7 @@ class ThreadPool {
   std::vector<std::thread> threads_;
   const std::function<void()>* work_ = nullptr;
   std::atomic<int> places_{0}, busy_{0};
+  std::atomic<std::int64_t> worked_{0};
   std::atomic<bool> dismissed_{false};
   std::mutex mutex_;
   std::condition_variable changed_;

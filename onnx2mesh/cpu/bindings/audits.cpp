@@ -1,5 +1,7 @@
-// Shows the kernel's intermediate results with their error bounds, for tests to hold against exact arithmetic.
+// Shows the kernel's intermediate results with their error bounds, for tests to hold against exact arithmetic;
+// and its waiting times, for the benchmark.
 #include "cpu/bindings/common.h"
+#include "cpu/certify/sieve.h"
 #include "cpu/march/patch.h"
 #include "cpu/predicates/double_double.h"
 
@@ -61,6 +63,22 @@ nb::tuple planes_of_cell(const Problem& problem, const Bounds& box, const std::v
   return nb::make_tuple(rows, nodes, box_of(box).center());
 }
 
+// Which of the parts of a box the certified search keeps, with the network folded for that box.
+std::vector<int> sift_parts(const Problem& problem, const Bounds& box, const std::vector<Bounds>& boxes) {
+  Folder folder(problem);
+  Net net;
+  folder.bound(problem.whole, box_of(box), Folder::kNoLimit);
+  folder.build(problem.whole, net);
+  std::vector<Part> parts;
+  for (const Bounds& part : boxes) parts.push_back({box_of(part), 0, int(parts.size())});
+  Sieve sieve(problem);
+  sieve.prepare(net, box_of(box));
+  sieve.sift(parts);
+  std::vector<int> kept;
+  for (const Part& part : parts) kept.push_back(part.origin);
+  return kept;
+}
+
 // Where three planes meet and within what radius, then a fourth's value there and its margin.
 nb::tuple meet_and_test(const std::array<Row, 4>& rows, double reach) {
   const Vertex vertex = meet(plane_of(rows[0]), plane_of(rows[1]), plane_of(rows[2]), reach);
@@ -74,6 +92,8 @@ nb::tuple meet_and_test(const std::array<Row, 4>& rows, double reach) {
 void bind_audits(nb::module_& module) {
   module.def("fold_in_turn", fold_in_turn);
   module.def("planes_of_cell", planes_of_cell);
+  module.def("waiting_seconds", [] { return nb::make_tuple(1e-9 * time_lost.spinning, 1e-9 * time_lost.idle); });
+  module.def("sift_parts", sift_parts);
   module.def("meet_and_test", meet_and_test);
 }
 

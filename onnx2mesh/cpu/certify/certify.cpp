@@ -1,75 +1,27 @@
 #include "cpu/certify/certify.h"
 
 #include <deque>
-#include <optional>
+
+#include "cpu/certify/sieve.h"
 
 namespace o2m {
 namespace {
 
-// "Up", for the lowest-point argument: tilted, because many shapes have level faces.
-constexpr Vec3 kUp = {0.4117, 0.5683, 0.7124};
-constexpr int kFewUnits = 5;
-// With more units than this, the test for monotony hardly ever succeeds.
-constexpr int kMostMonotoneUnits = 96;
+constexpr int kFewUnits = 4;
+// The halvings from one fold to the next.
+constexpr int kSplits = 3;
+// A network with more units than this is too loose to be worth sifting beyond those halvings.
+constexpr int kMostUnitsToSiftOn = 60;
 constexpr int kTaskDepth = 12;
 constexpr int kMostDepth = 90;
-
-// A level direction, of about unit size, in which a point can move without leaving the bounds.
-std::optional<Vec3> level_direction(const Net& net, const Box& box, const Box& bounds) {
-  const int stride = net.layers[0].stride;
-  const double* field = net.weights.data() + net.field();
-  const Vec3 gradient = {field[0], field[stride], field[2 * stride]};
-  Vec3 other = cross(kUp, gradient);
-  int walls = 0;
-  for (int axis = 0; axis < 3; ++axis) {
-    if (box.low[axis] != bounds.low[axis] && box.high[axis] != bounds.high[axis]) continue;
-    other = {double(axis == 0), double(axis == 1), double(axis == 2)};
-    ++walls;
-  }
-  const Vec3 direction = cross(other, kUp);
-  if (walls > 1 || !(norm1(direction) > 1e-100)) return std::nullopt;
-  return (1 / (kPadding * norm1(direction))) * direction;
-}
-
-// Whether the field strictly rises, or strictly falls, along the direction in every cell of the box.
-bool is_monotone(const Net& net, Vec3 direction, std::vector<double>& scratch) {
-  const int nodes = net.nodes(), stride = net.layers[0].stride;
-  scratch.assign(3 * nodes, 0);
-  double *middle = scratch.data(), *radius = middle + nodes, *size = radius + nodes;
-  const double steps[kInputs] = {direction.x, direction.y, direction.z, 0};
-  auto layer = net.layers.begin();
-  for (int node = 0; node < net.field(); ++node) {
-    double low, high, extent = node < 3;
-    if (node < kInputs) {
-      low = high = steps[node];
-    } else {
-      const double slack = radius[node] + net.slope_error[node];
-      const double least = middle[node] - slack, most = middle[node] + slack;
-      low = std::min(net.on[node] * least, net.off[node] * most);
-      high = std::max(net.on[node] * most, net.off[node] * least);
-      extent = size[node] + slack;
-    }
-    const double* weights = net.weights.data() + std::size_t(node) * stride;
-    while (layer->first <= node) ++layer;
-    for (int later = layer->first; later < nodes; ++later) {
-      middle[later] += weights[later] * (low + high) / 2;
-      radius[later] += std::abs(weights[later]) * ((high - low) / 2 + 0x1p-30 * extent);
-      size[later] += std::abs(weights[later]) * extent;
-    }
-  }
-  const int field = net.field();
-  return std::abs(middle[field]) > padded(radius[field] + net.slope_error[field]);
-}
 
 bool can_split(const Box& box, int axis) {
   const std::array<Box, 2> halves = box.halves(axis);
   return halves[0].has_volume() && halves[1].has_volume();
 }
 
-// The axis along which the units vary most: creases often run close beside the surface, and flat
-// boxes part them from it sooner than cubes. The aspect ratio is kept within bounds.
-int axis_to_split(const Net& net, const Box& box) {
-  constexpr double kFlattest = 16;
+// How much the units vary along each axis, for each unit of length.
+Point variation(const Net& net, const Box& box) {
   const int stride = net.layers[0].stride;
   Point scores{};
   for (int node = kInputs; node < net.nodes(); ++node) {
@@ -77,58 +29,114 @@ int axis_to_split(const Net& net, const Box& box) {
     for (int axis = 0; axis < 3; ++axis) spans[axis] = std::abs(net.weights[axis * stride + node]) * box.extent(axis);
     scores = scores + (1 / (spans[0] + spans[1] + spans[2] + kSmallestBound)) * (spans - Point{});
   }
-  const int axis = int(std::max_element(scores.begin(), scores.end()) - scores.begin());
-  return box.extent(axis) * kFlattest > box.size() && can_split(box, axis) ? axis : box.longest_axis();
+  for (int axis = 0; axis < 3; ++axis) scores[axis] /= box.extent(axis);
+  return scores;
+}
+
+// Halves each part along the axis of most variation: creases often run close beside the surface, and flat
+// boxes part them from it sooner than cubes. The aspect ratio is kept within bounds.
+void halve(std::vector<Part>& parts, const Point& variation) {
+  constexpr double kFlattest = 16;
+  for (std::size_t at = 0, count = parts.size(); at < count; ++at) {
+    const Box box = parts[at].box;
+    int axis = 0;
+    for (const int other : {1, 2})
+      axis = variation[other] * box.extent(other) > variation[axis] * box.extent(axis) ? other : axis;
+    if (!(box.extent(axis) * kFlattest > box.size() && can_split(box, axis))) axis = box.longest_axis();
+    if (!can_split(box, axis)) continue;
+    const std::array<Box, 2> halves = box.halves(axis);
+    parts[at].box = halves[0];
+    parts.push_back({halves[1], 0, parts[at].origin});
+  }
 }
 
 class Search {
  public:
-  Search(const Job& job, const Problem& problem)
-      : job_(job), problem_(problem), folder_(problem), lister_(job, problem) {}
+  enum Verdict { kEmpty, kFolded, kTooLarge };
 
-  // Bounds a box and returns its folded network, or nothing if no lowest point can lie in it.
-  const Net* examine(const Net& source, const Box& box, int depth) {
+  Search(const Job& job, const Problem& problem)
+      : job_(job), problem_(problem), folder_(problem), sieve_(problem), lister_(job, problem) {}
+
+  Verdict bound(const Net& source, const Box& box, int depth) {
     job_.check();
-    const bool is_whole = &source == &problem_.whole;
-    if (!folder_.bound(
-            source, box,
-            is_whole && depth < kMostDepth / 2 && can_split(box, box.longest_axis()) ? unit_limit() : Folder::kNoLimit))
-      return &source;
-    if (!folder_.may_hold_surface()) return nullptr;
-    while (int(nets_.size()) <= depth) nets_.emplace_back();
-    Net& net = nets_[depth];
-    folder_.build(source, net);
-    const std::optional<Vec3> direction = level_direction(net, box, problem_.bounds);
-    return direction && net.units() <= kMostMonotoneUnits && is_monotone(net, *direction, scratch_) ? nullptr : &net;
+    const bool has_limit = &source == &problem_.whole && may_give_up(box, depth);
+    if (!folder_.bound(source, box, has_limit ? unit_limit() : Folder::kNoLimit)) return kTooLarge;
+    return folder_.may_hold_surface() ? kFolded : kEmpty;
   }
 
-  // `stalled` counts the splits since the number of units fell clearly, to `before`.
-  void descend(const Net& source, const Box& box, int depth, int before, int stalled, CellSeeds& found) {
-    const Net* net = examine(source, box, depth);
-    if (!net) return;
-    const int units = net->units();
-    const bool fell = units < 0.7 * before;
-    stalled = fell ? 0 : stalled + 1;
-    const std::array<Box, 2> halves = box.halves(net == &source ? box.longest_axis() : axis_to_split(*net, box));
-    // Where many planes share a line or a point, splitting stops helping.
-    const bool splits = net == &source || (units > kFewUnits && stalled < 2 + units / 4 && depth < kMostDepth);
-    if (splits && can_split(box, box.longest_axis())) {
-      for (const Box& half : halves) descend(*net, half, depth + 1, fell ? units : before, stalled, found);
-    } else {
-      lister_.add_surface_cells(*net, box, found);
-    }
+  // Halves the box until the whole network can be folded. Failing to is dear, so it is tried at every other depth.
+  void start(const Box& box, int depth, bool tries, CellSeeds& found) {
+    const Verdict verdict = tries || !may_give_up(box, depth) ? bound(problem_.whole, box, depth) : kTooLarge;
+    if (verdict == kFolded) descend(problem_.whole, box, depth, Folder::kNoLimit, 0, found);
+    if (verdict == kTooLarge)
+      for (const Box& half : box.halves()) start(half, depth + 1, !tries, found);
   }
 
  private:
+  struct Level {
+    Net net;
+    std::vector<Part> parts;
+  };
+
+  static bool may_give_up(const Box& box, int depth) {
+    return depth < kMostDepth / 2 && can_split(box, box.longest_axis());
+  }
+
   // Beyond this, the folded network would be no cheaper than the whole one.
-  int unit_limit() const { return std::max(64, int(std::sqrt(double(problem_.whole.weights.size())))); }
+  int unit_limit() const { return std::max(64, int(1.5 * std::sqrt(double(problem_.whole.weights.size())))); }
+
+  // Goes on from the box that was just bounded. `stalled` counts the splits since the number of units fell clearly,
+  // to `before`.
+  void descend(const Net& source, const Box& box, int depth, int before, int stalled, CellSeeds& found) {
+    while (int(levels_.size()) <= depth) levels_.emplace_back();
+    auto& [net, parts] = levels_[depth];
+    folder_.build(source, net);
+    find_open_parts(net, box, parts);
+    if (parts.empty()) return;
+    const int units = net.units();
+    const bool fell = units < 0.7 * before;
+    stalled = fell ? 0 : stalled + kSplits;
+    // Where many planes share a line or a point, splitting stops helping.
+    if (units <= kFewUnits || stalled >= 2 + units / 4 || depth >= kMostDepth || !can_split(box, box.longest_axis())) {
+      Box all = Box::empty();
+      for (const Part& part : parts) all.include(part.box);
+      return lister_.add_surface_cells(net, all, found);
+    }
+    for (const Part& part : parts) {
+      if (part.units <= kFewUnits)
+        lister_.add_surface_cells(net, part.box, found);
+      else if (bound(net, part.box, depth + kSplits) == kFolded)
+        descend(net, part.box, depth + kSplits, fell ? units : before, stalled, found);
+    }
+  }
+
+  // The eighths of the box that the sieve leaves, each shrunk to what it leaves of them in turn.
+  void find_open_parts(const Net& net, const Box& box, std::vector<Part>& parts) {
+    const Point rates = variation(net, box);
+    parts.assign(1, {box});
+    for (int split = 0; split < kSplits; ++split) halve(parts, rates);
+    sieve_.prepare(net, box);
+    sieve_.sift(parts);
+    if (net.units() > kMostUnitsToSiftOn) return;
+
+    finer_ = parts;
+    for (std::size_t at = 0; at < parts.size(); ++at) finer_[at].origin = int(at), parts[at].box = Box::empty();
+    for (int split = 0; split < kSplits; ++split) {
+      halve(finer_, rates);
+      sieve_.sift(finer_);
+    }
+    for (const Part& part : finer_) parts[part.origin].box.include(part.box);
+    const auto is_gone = [](const Part& part) { return !part.box.has_volume(); };
+    parts.erase(std::remove_if(parts.begin(), parts.end(), is_gone), parts.end());
+  }
 
   const Job& job_;
   const Problem& problem_;
   Folder folder_;
+  Sieve sieve_;
   CellLister lister_;
-  std::deque<Net> nets_;  // one for each depth
-  std::vector<double> scratch_;
+  std::deque<Level> levels_;  // one for each depth
+  std::vector<Part> finer_;
 };
 
 }  // namespace
@@ -142,7 +150,7 @@ CellSeeds certify(Job& job, const Problem& problem) {
     std::vector<char> is_open(boxes.size(), true);
     if (depth % 3 == 0)
       for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
-        is_open[task] = search.examine(problem.whole, boxes[task], depth) != nullptr;
+        is_open[task] = search.bound(problem.whole, boxes[task], depth) != Search::kEmpty;
         if (!is_open[task]) job.progress += kWholeVolume >> depth;
       });
     std::vector<Box> halves;
@@ -154,7 +162,7 @@ CellSeeds certify(Job& job, const Problem& problem) {
 
   std::vector<CellSeeds> found(boxes.size(), CellSeeds(problem.whole));
   for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
-    search.descend(problem.whole, boxes[task], task_depth, Folder::kNoLimit, 0, found[task]);
+    search.start(boxes[task], task_depth, true, found[task]);
     job.progress += kWholeVolume >> task_depth;
   });
   CellSeeds all(problem.whole);

@@ -119,6 +119,7 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
     const int node = layer.first + row;
     const double size = padded(std::abs(constants[row]) + 2 * forms.radius[row]);
 
+    const double steepness = forms.steepness[row];
     double error = forms.error[row], fresh = 0;
     if (layer.gain != 0) {
       for (int input = 0; input < layer.inputs && sources[input] < kInputs; ++input)
@@ -137,12 +138,12 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
     const bool may_change = (low <= 0) & (high >= 0) & (slack != 0);
     if (node == parent.field()) {
       may_hold_surface_ = may_change;
-      kept_.push_back({node, layer_index, 0, size, error, slope_error});
+      kept_.push_back({node, layer_index, 0, size, steepness, error, slope_error});
       return;
     }
 
     Output& output = outputs_[node] = {0, 0, -1, 0, 0, 0, 0, 0};
-    const double bend = parent.on[node] - parent.off[node], steepness = forms.steepness[row];
+    const double bend = parent.on[node] - parent.off[node];
     double share = low > 0;
     if (bend != 0 && may_change)
       share = is_tight_ ? chord_slope(low, high) : guess_ ? test_bit(guess_->state.data(), node) : constants[row] > 0;
@@ -151,11 +152,11 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
       const double steepest = padded(std::max(share, 1 - share) * (steepness + slope_error));
       output = {0, 0, symbols_, bend, std::abs(bend) * top, 0, std::abs(bend) * steepest, 0};
       add_symbol(top / 2, top / 2, steepest);
-      kept_.push_back({node, layer_index, share, size, error, slope_error});
+      kept_.push_back({node, layer_index, share, size, steepness, error, slope_error});
     } else if (bend != 0) {
       if (share == 1) turned_on_.push_back(parent.origin[node]);
       if (may_change) {
-        frozen_.push_back({node, layer_index, share, size, error, slope_error});
+        frozen_.push_back({node, layer_index, share, size, steepness, error, slope_error});
         frozen_columns_.push_back(row);
         frozen_signs_.push_back(2 * share - 1);
       }
@@ -276,10 +277,10 @@ void Folder::build(const Net& parent, Net& child) const {
   child.sources.resize(nodes);
   std::iota(child.sources.begin(), child.sources.end(), 0);
   child.origin = child.sources;
-  child.off.assign(nodes, 1);
-  child.on.assign(nodes, 1);
-  child.error.assign(nodes, 0);
-  child.slope_error.assign(nodes, 0);
+  for (auto* values : {&child.off, &child.on, &child.size, &child.steepness, &child.error, &child.slope_error})
+    values->resize(nodes);
+  for (int input = 0; input < kInputs; ++input) child.off[input] = child.on[input] = 1;
+  child.off.back() = child.on.back() = 1;
   child.layers.clear();
   for (int node = kInputs; node < nodes; ++node) {
     const Open& kept = kept_[node - kInputs];
@@ -287,6 +288,8 @@ void Folder::build(const Net& parent, Net& child) const {
       child.layers.push_back({node, 0, node, 0, std::size_t(node), stride, 0});
     ++child.layers.back().width;
     child.origin[node] = parent.origin[kept.node];
+    child.size[node] = kept.size;
+    child.steepness[node] = kept.steepness;
     child.error[node] = kept.error;
     child.slope_error[node] = kept.slope_error;
     if (node == nodes - 1) break;

@@ -22,7 +22,7 @@ class Folder {
   struct Open {
     int node, layer;
     double share;  // of a frozen unit: 1 if it is taken to be on
-    double size, error, slope_error;
+    double size, steepness, error, slope_error;
   };
 
   // For the tightest bounds: `share` is the slope of the chord. False as soon as more than `limit`

@@ -42,9 +42,11 @@ struct Net {
   std::vector<int> origin;          // each node's index in the whole network
   std::vector<double> error;        // how far z may be from the truth, anywhere in the box
   std::vector<double> slope_error;  // the same for its derivative along any vector in [-1, 1]^3
-  Point center{};                   // where x, y and z are zero
-  std::vector<Word> state;          // the whole network's units that are on throughout the box
-  Name name{};                      // of `state`
+  std::vector<double> size,
+      steepness;   // folded networks only: bounds on the sum of the sizes of z's terms, and of their derivatives
+  Point center{};  // where x, y and z are zero
+  std::vector<Word> state;  // the whole network's units that are on throughout the box
+  Name name{};              // of `state`
 };
 
 // Builds a whole network. `weights` has a row of `width` values for each of `sources`.

@@ -1,4 +1,5 @@
 #include "cpu/simd/layers.h"
+#include "cpu/simd/many_boxes.h"
 #include "cpu/simd/many_cells.h"
 #include "cpu/simd/one_cell.h"
 
@@ -6,6 +7,6 @@ namespace o2m {
 
 extern const SimdLoops O2M_SIMD_TABLE;
 const SimdLoops O2M_SIMD_TABLE = {combine,     forward, forward_narrow, sum_precisely, lowest,
-                                  cell_planes, trace,   trace_group,    kCells};
+                                  cell_planes, trace,   trace_group,    sift_boxes,    kCells};
 
 }  // namespace o2m

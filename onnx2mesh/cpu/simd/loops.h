@@ -102,6 +102,30 @@ struct CellGroup {
   const double** effects;
 };
 
+// A folded network in float32, scaled so that its box is within [-1, 1]^3 and the sizes of each z's terms add up to 1
+// at most. A unit's output is relu(z) + off * z.
+struct ScaledNet {
+  const float* weights;  // a row for each node
+  long stride;
+  const float *off, *error, *slope_error;  // the errors include 4 `roundoff`s of the terms
+  const int* layer_starts;                 // one more than `layers`; the last layer is the field
+  int layers;
+  float roundoff;  // of a sum over all nodes
+};
+
+// Parts of that box, tested together. Arrays end in the part.
+struct BoxGroup {
+  static constexpr int kMost = CellGroup::kMostCells, kScratchRows = 10;
+
+  float center[3][kMost], radius[3][kMost];
+  float level[2][3][kMost];  // two directions, of at most unit length; zero where there are fewer
+
+  int is_dropped[kMost];
+  int units[kMost];  // that may change sign
+
+  float* scratch;  // `kScratchRows` * `kMost` for each node
+};
+
 // A unit whose sign differs from the reference cell's, and its plane before that is turned around.
 struct Flip {
   int unit;
@@ -167,6 +191,8 @@ struct SimdLoops {
   void (*cell_planes)(const double* reference, const double* effects, Flip* flips, int count, const PlaneTable& table);
   int (*trace)(const PlaneTable& table, int in, int out, TracedCorner* corners);
   void (*trace_group)(const PatchTables& patch, CellGroup& group);
+  // Drops the parts in which the field keeps its sign, or is strictly monotone along a mix of the level directions.
+  void (*sift_boxes)(const ScaledNet& net, BoxGroup& group);
   int group_size;
 };
 

@@ -13,10 +13,7 @@ Box bounding_box(Job& job, const Point* points, std::size_t count) {
     parts[slice] = box;
   });
   Box box = Box::empty();
-  for (const Box& part : parts) {
-    box.include(part.low);
-    box.include(part.high);
-  }
+  for (const Box& part : parts) box.include(part);
   return box;
 }
 
