@@ -48,4 +48,4 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 install(TARGETS _native LIBRARY DESTINATION onnx2mesh/cpu)
-install(DIRECTORY models/ DESTINATION onnx2mesh/web/examples FILES_MATCHING PATTERN "*.onnx" PATTERN __pycache__ EXCLUDE)
+install(DIRECTORY models/ DESTINATION onnx2mesh/examples FILES_MATCHING PATTERN "*.onnx" PATTERN __pycache__ EXCLUDE)

@@ -14,8 +14,8 @@ PYTHON_ORDER = """
     base | field | cpu | formats | frontend cuda mesh | seeds | meshing | tools | learn web testing | cli | __main__
 """
 NATIVE_ORDER = """
-    kernels | cpu/base cpu/simd cuda | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh cpu/decimate cpu/adaptive
-    cpu/formats cpu/scan | cpu/march | cpu/certify | cpu/bindings
+    kernels | cpu/base cpu/simd cuda/device | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh
+    cpu/decimate cpu/adaptive cpu/formats cpu/scan | cpu/march | cpu/certify cpu/offload | cpu/bindings
 """
 METHODS = {"meshing.exact", "meshing.adaptive", "meshing.grid"}
 

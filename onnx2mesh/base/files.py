@@ -1,17 +1,23 @@
-"""Writing a file so that a failure leaves what was there."""
+"""Writing a file so that a failure leaves what was there, and taking turns by one."""
 
 from __future__ import annotations
 
+import errno
 import os
 import secrets
 import shutil
+import sys
+import threading
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from .errors import Error, UsageError, printable, quoted
 
 PathLike = str | os.PathLike[str]
+
+# A file's lock belongs to the process, so its threads need another.
+_turn = threading.Lock()
 
 
 def check_destination(destination: PathLike, extensions: Collection[str]) -> Path:
@@ -49,3 +55,32 @@ def read_bytes(path: PathLike) -> bytes:
         return Path(path).read_bytes()
     except (OSError, ValueError) as error:
         raise Error(f"Cannot read {quoted(path)}: {getattr(error, 'strerror', None) or printable(error)}.") from None
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[bool]:
+    """Whether this thread has the file to itself; it does not wait. The lock ends with the process, and is not passed
+    to a forked one. Where files cannot be made or locked, only this process's threads take turns."""
+    if not _turn.acquire(blocking=False):
+        yield False
+        return
+    with ExitStack() as held:
+        held.callback(_turn.release)
+        is_ours = True
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            is_ours = _try_lock(held.enter_context(path.open("ab")).fileno())
+        yield is_ours
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            os.lockf(descriptor, os.F_TLOCK, 0)
+    except OSError as error:
+        return error.errno not in (errno.EACCES, errno.EAGAIN)
+    return True

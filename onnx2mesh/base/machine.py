@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 import os
+import sys
 from pathlib import Path
 
 _CGROUP, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -37,6 +38,15 @@ def available_memory() -> int:
     if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         available = min(available, limit - process.memory_info().vms)
     return max(available, 0)
+
+
+def cache_folder() -> Path:
+    """Where results that can be made again are kept. It may not exist yet."""
+    usual = os.environ.get("LOCALAPPDATA") if sys.platform == "win32" else None
+    home = os.path.expanduser("~/Library/Caches" if sys.platform == "darwin" else "~/.cache")
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or usual or home)
+    # With no home, the tilde stays, and would become a folder here.
+    return folder / "onnx2mesh" if folder.is_absolute() else Path(os.devnull)
 
 
 def has_nvidia_driver() -> bool:

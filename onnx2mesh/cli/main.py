@@ -10,7 +10,7 @@ import click
 
 from ..base.errors import Error, UsageError, printable
 from ..base.version import VERSION
-from . import learning, meshing, toolkit
+from . import devices, learning, meshing, toolkit
 
 
 class _MeshByDefault(click.Group):
@@ -59,5 +59,5 @@ def main() -> None:
     """Turn a neural implicit surface, stored as ONNX, into its exact polygon mesh, or one within a tolerance."""
 
 
-for _command in (*meshing.COMMANDS, *toolkit.COMMANDS, *learning.COMMANDS):
+for _command in (*meshing.COMMANDS, *toolkit.COMMANDS, *devices.COMMANDS, *learning.COMMANDS):
     main.add_command(_command)

@@ -1,4 +1,4 @@
-"""The commands that take one model: mesh and inspect; and doctor."""
+"""The commands that take one model: mesh and inspect."""
 
 from __future__ import annotations
 
@@ -136,16 +136,4 @@ def _command(model: Path, flags: dict[str, Any], report: dict[str, Any]) -> str:
     return shlex.join(words + report.get("needs", []))
 
 
-@click.command()
-@options.JSON
-def doctor(as_json: bool) -> None:
-    """Report versions, SIMD level and devices."""
-    from ..tools.doctor import diagnose
-
-    report = diagnose()
-    if as_json:
-        return print_json(report)
-    print_table(report.pop("versions") | {name.replace("_", " "): value for name, value in report.items()})
-
-
-COMMANDS = (mesh, inspect, doctor)
+COMMANDS = (mesh, inspect)

@@ -32,7 +32,7 @@ class Painter:
         # Of two outputs, the one that is not the colour is the field.
         self.other_output = outputs[1 - outputs.index(name)] if len(outputs) == 2 and not chosen else None
         self._binder = binder_of(network, replace(settings, output=name, channel=chosen[2] if chosen else "all"))
-        self._session = self._binder.channels_session(try_gpu=settings.device != "cpu")
+        self._session = self._binder.channels_session(try_gpu=settings.device == "cuda")
         if (count := self._session.channels(np.zeros((2, 3))).shape[1]) != 3:
             raise UsageError(
                 f"The output {quoted(name)} has {count} channel{'s' * (count > 1)}, and a colour needs three.\n"

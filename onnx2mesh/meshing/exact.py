@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..base.errors import Error
 from ..base.progress import Stages
 from ..base.settings import Settings
 from ..cpu import kernel_layers, native, native_net, runner, simd_level
+from ..cuda import Marching, MarchJob, march
 from ..field.ir import Field
 from ..formats import Geometry, Polygons
 from ..mesh import Mesh
@@ -27,21 +28,18 @@ from . import estimate
 from .advice import mesh_warnings, no_surface, unsigned_valley
 from .problem import Problem
 
-if TYPE_CHECKING:
-    from ..cuda.driver import Device
-
 _DISTANCE_SAMPLES = 128
 # Seconds for a certified search that nobody asked for. On a large network it could take hours.
 _PATIENCE = 60
 
 
-def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Device | None, stages: Stages) -> Mesh:
+def mesh_exactly(problem: Problem, settings: Settings, threads: int, stages: Stages) -> Mesh:
     if not problem.can_reach_level:
         sample_surface(problem.sampler, problem.marched_side)
         raise no_surface(problem.surface, problem.value_range())
     try:
-        result = _capped(problem, settings, threads, device, stages) if settings.cap else None
-        result = result or _Job(problem, settings, threads, device, stages).run_until_found()
+        result = _capped(problem, settings, threads, stages) if settings.cap else None
+        result = result or _Job(problem, settings, threads, stages).run_until_found()
     except TimeoutError:
         raise no_surface(problem.surface, problem.value_range(), "--certify would search to the end.") from None
     except native.TooManyCells:
@@ -62,7 +60,7 @@ def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Dev
         found.require_sound()
         distance = _largest_distance(problem, vertices, faces)
     polygons = Polygons(result["starts"], result["corners"])
-    warnings = mesh_warnings(problem.surface, found.is_open)
+    warnings = result["warnings"] + mesh_warnings(problem.surface, found.is_open)
     if found.facts["components"] > 20 and (valley := unsigned_valley(problem.surface)):
         warnings.append(str(valley))
     if result["unwelded"]:
@@ -80,18 +78,16 @@ def mesh_exactly(problem: Problem, settings: Settings, threads: int, device: Dev
         **problem.surface.facts(),
         "weld": result["weld"],
         "units": problem.field.units,
-        "device": "cuda" if device else "cpu",
+        "device": result["device"],
         "warnings": warnings,
     }
     return Mesh(vertices, faces, report, polygons, settings.polygons)
 
 
-def _capped(
-    problem: Problem, settings: Settings, threads: int, device: Device | None, stages: Stages
-) -> dict[str, Any] | None:
+def _capped(problem: Problem, settings: Settings, threads: int, stages: Stages) -> dict[str, Any] | None:
     """The open mesh, closed along its outlines. Where they are degenerate this gives None, and the walls are marched
     as part of the surface instead: that settles every tie, but lets each unit cut them."""
-    result = _Job(problem, replace(settings, cap=False), threads, device, stages).run(settings.certify)
+    result = _Job(problem, replace(settings, cap=False), threads, stages).run(settings.certify)
     if not len(result["faces"]):
         return None
     with stages("assembling"):
@@ -109,16 +105,8 @@ def _capped(
 
 
 class _Job:
-    def __init__(
-        self, problem: Problem, settings: Settings, threads: int, device: Device | None, stages: Stages
-    ) -> None:
-        self._problem, self._settings, self._threads, self._device, self._stages = (
-            problem,
-            settings,
-            threads,
-            device,
-            stages,
-        )
+    def __init__(self, problem: Problem, settings: Settings, threads: int, stages: Stages) -> None:
+        self._problem, self._settings, self._threads, self._stages = problem, settings, threads, stages
         self.max_cells = estimate.cell_limit(settings.max_cells)
         # The capped solid is closed, so it is marched in a box that does not touch it.
         self._solid: Field = problem.capped_solid() if settings.cap else problem.solid
@@ -170,33 +158,41 @@ class _Job:
         if not len(self._seeds):
             return {"faces": []}
         with self._stages("marching"):
-            marched = self._march()
+            marching = self._march()
         with self._stages("assembling"):
-            return {"certified": certify} | native.finish(
+            return {"certified": certify, "device": marching.device, "warnings": marching.warnings} | native.finish(
                 self._runner(lambda _: ""),
-                marched,
+                marching.marched,
                 self._problem.box.bounds,
                 self._settings.weld,
                 self._problem.surface.side.is_strict,
             )
 
-    def _march(self) -> native.Marched:
+    def _march(self) -> Marching:
         problem = self._problem
         points = self._typical if len(self._typical) else self._seeds.centers()
         densities = estimate.cell_densities(problem.solid, points, problem.box, samples=24)
-        if self._settings.max_cells is None and densities.mean() * 6 * problem.box.size**2 > self.max_cells:
-            cells = estimate.cell_count(
+
+        def cells_if_over(least: float) -> int:
+            if (most := densities.mean() * 6 * problem.box.size**2) <= least:
+                return int(most)
+            return estimate.cell_count(
                 problem.solid, *sample_surface(problem.sampler, problem.marched_side), problem.box
             )
-            # The estimate is rough, so a near miss is left to the count kept while marching.
-            if cells > 1.5 * self.max_cells:
-                raise estimate.too_many_cells(f"about {cells:,}", self.max_cells, None)
-        run = self._runner(lambda cells: f"{cells:,} cells")
-        if self._device:
-            return self._device.march(
-                run, self._kernel, self._layers, self._box, self._seeds, self.max_cells, self._stages.tell
-            )
-        return native.march(run, self._kernel, self._seeds, estimate.typical_cell_size(densities), self.max_cells)
+
+        # The estimate is rough, so a near miss is left to the count kept while marching.
+        if self._settings.max_cells is None and (cells := cells_if_over(self.max_cells)) > 1.5 * self.max_cells:
+            raise estimate.too_many_cells(f"about {cells:,}", self.max_cells, None)
+        job = MarchJob(
+            self._kernel,
+            self._layers,
+            self._seeds,
+            estimate.typical_cell_size(densities),
+            self.max_cells,
+            self._threads,
+            lambda cells: self._stages.tell(f"{cells:,} cells"),
+        )
+        return march(job, self._settings.device, cells_if_over)
 
 
 def _largest_distance(problem: Problem, vertices: Array, faces: Array) -> float:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..base.arrays import Array
 from ..base.blas import serial_blas
@@ -14,7 +14,7 @@ from ..base.box import Box
 from ..base.errors import Error, ModelError, UsageError
 from ..base.progress import Stages, cancellable
 from ..base.settings import DEFAULT_TOLERANCE, Edits, Settings, thread_count, tolerance_in
-from ..cuda import choose_device
+from ..cuda import require_gpu
 from ..frontend import Binder, ModelSource
 from ..frontend.network import Network, binder_of, box_of, load, with_default_output
 from ..mesh import Mesh
@@ -29,9 +29,6 @@ from .exact import mesh_exactly
 from .grid import mesh_on_grid
 from .problem import Problem
 from .sampled import OverBudget, SampledModel
-
-if TYPE_CHECKING:
-    from ..cuda.driver import Device
 
 
 def extract(model: ModelSource | Network, **options: Any) -> Mesh:
@@ -100,13 +97,14 @@ def _mesh(binder: Binder, box: Box, settings: Settings, threads: int, stages: St
     if field is None:
         return _sampled(binder, box, tolerance, settings, threads, stages)
     with stages("lowering"):
-        device = choose_device(settings.device)
-        problem = Problem.of(field, binder, box, settings, threads, on_gpu=device is not None)
+        if settings.device == "cuda":
+            require_gpu()
+        problem = Problem.of(field, binder, box, settings, threads)
         budget = estimate.sampling_budget(problem, tolerance, settings.max_cells) if is_open else 0
     if budget:
         with suppress(OverBudget):
             return _sampled(binder, box, tolerance, settings, threads, stages, budget)
-    return _exact(problem, device, tolerance, settings, threads, stages)
+    return _exact(problem, tolerance, settings, threads, stages)
 
 
 def _sampled(
@@ -125,10 +123,8 @@ def _sampled(
     return mesh_adaptively(model, tolerance, settings, threads, stages)
 
 
-def _exact(
-    problem: Problem, device: Device | None, tolerance: float, settings: Settings, threads: int, stages: Stages
-) -> Mesh:
-    mesh = mesh_exactly(problem, settings, threads, device, stages)
+def _exact(problem: Problem, tolerance: float, settings: Settings, threads: int, stages: Stages) -> Mesh:
+    mesh = mesh_exactly(problem, settings, threads, stages)
     if settings.tolerance is None:
         return mesh
     # Welding has used up its own part of the tolerance.

@@ -27,15 +27,13 @@ class Problem:
     offset: float
 
     @classmethod
-    def of(
-        cls, field: Field, binder: Binder, box: Box, settings: Settings, threads: int, on_gpu: bool = False
-    ) -> Problem:
+    def of(cls, field: Field, binder: Binder, box: Box, settings: Settings, threads: int) -> Problem:
         level = field.head.default_level if settings.level is None else float(settings.level)
         offset = field.head.invert(level)
         # A level that the head never reaches still needs a sampler, for the range in the error.
         shift = offset if abs(offset) < 1e30 else 0
         excess = above_level(presolve(field, box.size), shift)
-        sampler = Sampler(excess, box, threads, on_gpu)
+        sampler = Sampler(excess, box, threads)
         side = binder.side(sampler.at_positions)
 
         def output(points: Array) -> Array:

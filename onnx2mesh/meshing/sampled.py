@@ -33,7 +33,7 @@ class SampledModel:
     ) -> None:
         self._binder, self._box, self._threads, self._budget = binder, box, threads, budget
         self._stages = stages or Stages(None)
-        self._session = binder.fast_session(try_gpu=settings.device != "cpu")
+        self._session = binder.fast_session(try_gpu=settings.device == "cuda")
         if settings.device == "cuda" and not self._session.is_on_gpu:
             raise Error("--device cuda cannot be used: onnxruntime's CUDA provider does not load.\nUse --device cpu.")
         self.device = "cuda" if self._session.is_on_gpu else "cpu"

@@ -15,25 +15,19 @@ from onnx import helper, numpy_helper
 from ..base.arrays import Array
 from ..base.box import Box
 from ..field.ir import FIRST_NODE, Field
-from ..frontend.runtime import in_onnxruntime, model_of, on_gpu_if_it_loads
+from ..frontend.runtime import in_onnxruntime, model_of
 
 
 class Sampler:
     """Evaluates a field, before its head, at points given in the unit cube of a box."""
 
-    def __init__(self, field: Field, box: Box, threads: int, on_gpu: bool = False) -> None:
+    def __init__(self, field: Field, box: Box, threads: int) -> None:
         self.box = box
         self.lowest, self.highest, self.evaluations = np.inf, -np.inf, 0
-        model = _as_model(field, box)
-        self._on_gpu = (
-            on_gpu_if_it_loads(model, lambda run: run({"layer0": np.zeros((1, 3), np.float32)})) if on_gpu else None
-        )
-        self._run = self._on_gpu or in_onnxruntime(model, optimize=True)
+        self._run = in_onnxruntime(_as_model(field, box), optimize=True)
         # Threads take whole batches, small enough for the cache: that scales better than splitting each
         # product, and the values do not depend on the number of threads.
-        self._batch = (
-            2**16 if self._on_gpu else int(np.clip(2**16 // max(layer.width for layer in field.layers), 128, 2048))
-        )
+        self._batch = int(np.clip(2**16 // max(layer.width for layer in field.layers), 128, 2048))
         self._threads = threads
         self._pool = ThreadPoolExecutor(threads)
 

@@ -138,6 +138,10 @@ def _on_processes(tasks: Sequence[Task], workers: int) -> Generator[Record, None
     from ..meshing.estimate import cell_limit
 
     workers = min(workers, len(tasks))
+    # Marching takes turns at the GPU, but onnxruntime keeps its memory there for as long as the worker lives.
+    options = tasks[0].options
+    if options.get("device") == "cuda" and options.keys() & {"tolerance", "method", "colors"}:
+        workers = 1
     shares = {"threads": max(1, usable_cores() // workers), "max_cells": cell_limit(None) // workers}
     context, waiting = multiprocessing.get_context("spawn"), deque(tasks)
     running: dict[Future[Record], tuple[Task, ProcessPoolExecutor]] = {}

@@ -10,7 +10,7 @@ from ..base.errors import Error
 from ..base.machine import available_memory, usable_cores
 from ..base.version import VERSION
 from ..cpu import native, simd_level
-from ..cuda import usable_device
+from ..cuda import DeviceError, first_gpu, opened
 from ..mesh.editing import require_pymeshlab
 
 _PACKAGES = ("numpy", "onnx", "onnxruntime", "onnxruntime-gpu", "pymeshlab", "pycuda", "torch", "viser", "distributed")
@@ -28,7 +28,11 @@ def diagnose() -> dict[str, Any]:
         editing = "available"
     except Error as error:
         editing = str(error)
-    device = usable_device()
+    try:
+        with opened(first_gpu()) as context:
+            devices, self_test = f"cpu, cuda ({context.gpu.name})", "passed"
+    except DeviceError as error:
+        devices, self_test = "cpu", f"not passed: {error}"
     return {
         "versions": versions,
         "simd": simd_level(),
@@ -36,6 +40,6 @@ def diagnose() -> dict[str, Any]:
         "cores": usable_cores(),
         "free_memory": f"{available_memory() / 1e9:.1f} GB",
         "post_processing": editing,
-        "devices": "cpu" if isinstance(device, str) else f"cpu, cuda ({device.name})",
-        "cuda_self_test": f"not passed: {device}" if isinstance(device, str) else "passed",
+        "devices": devices,
+        "cuda_self_test": self_test,
     }

@@ -13,6 +13,7 @@ from typing import Any
 import viser
 
 from ..base.errors import Error, printable
+from ..base.examples import example_models
 from ..frontend.network import Network, load
 from ..mesh import Mesh
 from ..meshing.pipeline import extract
@@ -40,13 +41,6 @@ class _Cancelled(Exception):
     pass
 
 
-def _examples() -> dict[str, Path]:
-    """The wheel holds a copy of models/; a checkout has the folder itself."""
-    here = Path(__file__).parent
-    folder = here / "examples" if (here / "examples").is_dir() else here.parents[1] / "models"
-    return {path.stem: path for path in sorted(folder.glob("*.onnx"))}
-
-
 def _block(name: str, text: str, style: str = "") -> str:
     """As HTML, escaped: viser's Markdown would run what a model's names hold."""
     look = f"margin:0 12px 8px;white-space:pre-wrap;overflow-wrap:anywhere;font-size:11px;{style}"
@@ -56,7 +50,7 @@ def _block(name: str, text: str, style: str = "") -> str:
 class Page:
     def __init__(self, client: viser.ClientHandle, upload_limit: int, turn: threading.Lock) -> None:
         self._client, self._upload_limit, self._turn = client, upload_limit, turn
-        self._view, self._examples = View(client), _examples()
+        self._view, self._examples = View(client), example_models()
         self._network: Network | None = None
         self._whole: Mesh | None = None
         self._shown: Mesh | None = None

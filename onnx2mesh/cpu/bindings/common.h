@@ -80,7 +80,7 @@ inline nb::tuple arrays_of(TriangleMesh&& mesh) {
 }
 
 void bind_marching(nb::module_& module);
-void bind_frontiers(nb::module_& module);
+void bind_offload(nb::module_& module);
 void bind_meshes(nb::module_& module);
 void bind_sampling(nb::module_& module);
 void bind_formats(nb::module_& module);

@@ -3,7 +3,7 @@
 NB_MODULE(_native, module) {
   nb::class_<o2m::Runner>(module, "Runner").def(nb::init<int, nb::callable>());
   o2m::bind_marching(module);
-  o2m::bind_frontiers(module);
+  o2m::bind_offload(module);
   o2m::bind_meshes(module);
   o2m::bind_sampling(module);
   o2m::bind_formats(module);

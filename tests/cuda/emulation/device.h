@@ -9,6 +9,10 @@
 #define __shared__
 #define __forceinline__ inline __attribute__((always_inline))
 #define __launch_bounds__(...)
+// Each resident block has its own, so `extern __shared__ double shared_scratch[]` must declare a pointer.
+#define shared_scratch (*shared_window)
+
+using std::fma;
 
 namespace emulation {
 
@@ -26,7 +30,9 @@ const Registers& registers();
 const unsigned long long* exchange(unsigned mask, unsigned long long offer);
 void block_barrier();
 // Lets other threads run, at random, so that atomics interleave.
-void maybe_yield();
+void before_atomic(const void* at, std::size_t size);
+// Does nothing, unless a test has asked for atomics that tear.
+void within_atomic(const void* at);
 
 template <class T>
 T from_lane(unsigned mask, T value, unsigned lane) {
@@ -35,6 +41,15 @@ T from_lane(unsigned mask, T value, unsigned lane) {
   bits = exchange(mask, bits)[lane % 32];
   std::memcpy(&value, &bits, sizeof value);
   return value;
+}
+
+template <class T, class Change>
+__attribute__((noinline, no_sanitize("kernel-address"))) T atomically(T* at, const Change change) {
+  before_atomic(at, sizeof(T));
+  const T old = *at;
+  within_atomic(at);
+  if (change(old) != old) *at = change(old);
+  return old;
 }
 
 }  // namespace emulation
@@ -66,14 +81,23 @@ inline void __syncthreads() { emulation::block_barrier(); }
 inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
 
-inline unsigned atomicAdd(unsigned* at, unsigned amount) {
-  emulation::maybe_yield();
-  return (*at += amount) - amount;
+inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
+
+template <class T>
+T atomicAdd(T* at, T amount) {
+  return emulation::atomically(at, [=](T old) { return old + amount; });
 }
 
-inline unsigned long long atomicCAS(unsigned long long* at, unsigned long long expected, unsigned long long value) {
-  emulation::maybe_yield();
-  const unsigned long long old = *at;
-  if (old == expected) *at = value;
-  return old;
+template <class T>
+T atomicCAS(T* at, T expected, T value) {
+  return emulation::atomically(at, [=](T old) { return old == expected ? value : old; });
+}
+
+inline unsigned atomicOr(unsigned* at, unsigned bits) {
+  return emulation::atomically(at, [=](unsigned old) { return old | bits; });
+}
+
+inline unsigned atomicMax(unsigned* at, unsigned value) {
+  return emulation::atomically(at, [=](unsigned old) { return old > value ? old : value; });
 }

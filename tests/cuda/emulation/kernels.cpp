@@ -3,7 +3,7 @@
 
 #include "machine.h"
 // After the emulation's definitions, which it relies on.
-#include "cuda/march.cu"
+#include SOURCE
 
 namespace emulation {
 namespace {
@@ -27,11 +27,8 @@ std::function<void()> bind(const char* buffer, std::size_t size) {
   return bind_parameters<kernel>(kernel, buffer, size);
 }
 
-const Kernel kernels[] = {
-    {"trace_frontier", bind<o2m::trace_frontier>},
-    {"expand_frontier", bind<o2m::expand_frontier>},
-    {"remember_names", bind<o2m::remember_names>},
-};
+#define KERNEL(name) {#name, bind<o2m::name>},
+const Kernel kernels[] = {ALL_KERNELS};
 
 }  // namespace
 
