@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 LARGEST_GAP = 1e-12
 
 
-def lumpy_ball(depth: int, width: int) -> Field:
+def _lumpy_ball(depth: int, width: int) -> Field:
     """Its radius is about 1/2. The middle layer also reads the point, and the last is leaky."""
     rng = np.random.RandomState(0)  # its stream, unlike a Generator's, is the same in every version
     layers, previous = [], np.arange(3)
@@ -38,43 +38,43 @@ def lumpy_ball(depth: int, width: int) -> Field:
 
 
 def _with_ties() -> Field:
-    """A ball in which some planes are the same as others, and some are too close to others for float32."""
-    first, *rest = lumpy_ball(2, 12).layers
+    """A ball in which two planes are the same, two are too close for float64, and two for float32."""
+    first, *rest = _lumpy_ball(2, 12).layers
     weights, bias = first.weights.copy(), first.bias.copy()
     weights[:, 1], bias[1] = weights[:, 0], bias[0]
+    weights[:, 5], bias[5] = 3 * weights[:, 4], 3 * bias[4]
     weights[:, 3], bias[3] = weights[:, 2], bias[2] + 1e-8
     return Field([Layer("relu", first.sources, weights, bias, first.off, first.on), *rest])
 
 
 def _cases() -> Iterator[tuple[Field, Box, float, LeafLimits]]:
     """Each with the size of a cell that it is marched for."""
-    deep = lumpy_ball(9, 136)
-    yield deep, Box.of([0.465, -0.035, -0.035, 0.535, 0.035, 0.035]), 1.0, LeafLimits()
-    yield deep, Box.of([0.493, -0.007, -0.007, 0.507, 0.007, 0.007]), 1.0, LeafLimits(slots=32, units=24)
-    yield _with_ties(), Box.of([-0.3, -1, -1, 1, 1, 1]), 0.03, LeafLimits()
-
-
-def _chords(box: Box) -> Array:
-    points = box.at(np.random.RandomState(0).uniform(0.01, 0.99, (24, 3)))
-    return np.stack([points[:12], points[12:]], axis=1)
+    whole = Box.of([-0.3, -1, -1, 1, 1, 1])
+    yield _lumpy_ball(9, 136), Box.of([0.47, -0.03, -0.03, 0.53, 0.03, 0.03]), 1.0, LeafLimits()
+    yield _lumpy_ball(3, 8), whole, 1.0, LeafLimits(slots=64, units=20)
+    yield _with_ties(), whole, 0.03, LeafLimits()
 
 
 def require_cpu_meshes(context: Context) -> None:
-    run = runner(1)
-    for field, box, cell_size, limits in _cases():
-        layers = kernel_layers(field)
-        problem = native.Problem(native_net(layers), box.bounds, simd_level())
-        job = MarchJob(problem, layers, native.locate(run, problem, _chords(box)), cell_size, 10**6, 1)
-        ours = native.finish(run, job.on_cpu(), box.bounds, 0)
+    gaps, on_host, cells = np.array([_compare(context, *case) for case in _cases()]).T
+    # The host would make up for a device that decides nothing.
+    if not gaps.max() <= LARGEST_GAP or on_host.sum() > cells.sum() / 3:
+        raise WrongMesh(f"{context.gpu.name} failed the self-test: its mesh differs from the CPU's.")
+
+
+def _compare(context: Context, field: Field, box: Box, cell_size: float, limits: LeafLimits) -> tuple[float, int, int]:
+    """The gap between the meshes, the cells that were left to the host, and all cells."""
+    run, layers = runner(1), kernel_layers(field)
+    problem = native.Problem(native_net(layers), box.bounds, simd_level())
+    job = MarchJob(problem, layers, native.certify(run, problem), cell_size, 10**6, 1)
+    ours = native.finish(run, job.on_cpu(), box.bounds, 0)
+    try:
         marched, counts = march_on(context, job, limits)
-        try:
-            theirs = native.finish(run, marched, box.bounds, 0)
-            gap = largest_gap(ours["vertices"], ours["faces"], theirs["vertices"], theirs["faces"])
-        except RuntimeError:
-            gap = np.inf
-        # The host would make up for a device that decides nothing.
-        if not gap <= LARGEST_GAP or counts["ties"] + counts["host_cells"] >= counts["cells"] / 2:
-            raise WrongMesh(f"{context.gpu.name} failed the self-test: its mesh differs from the CPU's.")
+        theirs = native.finish(run, marched, box.bounds, 0)
+    except (RuntimeError, native.TooManyCells):
+        return np.inf, 0, 0
+    gap = largest_gap(ours["vertices"], ours["faces"], theirs["vertices"], theirs["faces"])
+    return gap, counts["ties"] + counts["host_cells"], counts["cells"]
 
 
 def largest_gap(vertices: Array, faces: Array, other_vertices: Array, other_faces: Array) -> float:

@@ -8,7 +8,7 @@ from onnx2mesh.cuda import choice, largest_gap, marching
 from ..cpu.campaign import integer_layers
 from ..networks import MODELS, Graph, blob, box_field, boxes, diamond, mlp
 
-SMALL_BUFFERS = marching.LeafLimits(slots=32, units=14)
+SMALL_BUFFERS = marching.LeafLimits(slots=64, units=19)
 
 
 def polytope():
@@ -58,7 +58,7 @@ def rescaled(length, value):
 
 
 GENERIC = {
-    "plain": lambda: (mlp(blob(4, 24)), {}),
+    "plain": lambda: (mlp(blob(4, 20)), {}),
     "residual": lambda: (MODELS / "gear.onnx", {"bounds": [0.5, 0, 0, 0.9, 0.2, 0.3], "inside": "negative"}),
     "pooled": lambda: (
         MODELS / "rings.onnx",
@@ -81,6 +81,8 @@ DEGENERATE = {
     "repeated units": lambda: (repeated_units(), {}),
     "pencil": lambda: (pencil(), {"inside": "negative"}),
 }
+# With small buffers, the others are split into thousands of leaves along their lines of ties.
+FEW_TIES = {name: DEGENERATE[name] for name in ("polytope", "octahedron", "zero inside", "repeated units", "pencil")}
 
 
 def compare(model, options, limits=marching.LIMITS):

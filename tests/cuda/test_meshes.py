@@ -24,6 +24,8 @@ def total(results, count):
 def test_generic_networks_are_decided_on_the_device(any_gpu):
     results = any_gpu.value("cases.compare_all(cases.GENERIC)")
     assert not differing(results)
+    # Its worst-case error bounds are too wide for a leaf that holds it all.
+    assert results.pop("deep")["host_leaves"] > 0
     for name, result in results.items():
         assert result["host_cells"] == 0 and result["ties"] <= 0.02 * result["cells"], (name, result)
     assert total(results, "wide_pieces") < 0.02 * total(results, "pieces")
@@ -32,11 +34,11 @@ def test_generic_networks_are_decided_on_the_device(any_gpu):
 def test_degenerate_networks_leave_their_ties_to_the_host(any_gpu):
     results = any_gpu.value("cases.compare_all(cases.DEGENERATE) | cases.compare_integer_networks(range(40))")
     assert not differing(results) and len(results) > 30
-    assert results["polytope"]["ties"] > 0 and results["repeated units"]["ties"] > 0
+    assert results["polytope"]["ties"] > 0 and results["pencil"]["ties"] > 0
 
 
 def test_leaves_that_overflow_their_buffers_are_split(any_gpu):
-    results = any_gpu.value("cases.compare_all(cases.GENERIC | cases.DEGENERATE, cases.SMALL_BUFFERS)")
+    results = any_gpu.value("cases.compare_all(cases.GENERIC | cases.FEW_TIES, cases.SMALL_BUFFERS)")
     assert not differing(results)
     assert min(total(results, count) for count in ("too_many_units", "too_many_pieces", "wrong_guesses")) > 0
     assert results["pencil"]["host_leaves"] > 0
@@ -65,7 +67,9 @@ def test_a_device_with_little_shared_memory_takes_smaller_leaves(emulated):
 
 @pytest.mark.skipif(not shutil.which("gcov"), reason="gcov is not installed")
 def test_the_self_test_reaches_every_line_of_the_kernels(driver, tmp_path):
-    machine = Machine(emulation.build_driver(tmp_path, flags=["--coverage", "-O0"]), tmp_path)
+    machine = Machine(
+        emulation.build_driver(tmp_path, flags=["--coverage", "-O0", "-Dalways_inline=", "-fno-exceptions"]), tmp_path
+    )
     machine.environment["PYCUDA_CACHE_DIR"] = driver["PYCUDA_CACHE_DIR"]
     assert json.loads(machine.run("main()", "doctor", "--json", self_test=True).stdout)["cuda_self_test"] == "passed"
     report = json.loads(emulation.output_of("gcov", "--json-format", "--stdout", next(tmp_path.glob("*.gcda"))))

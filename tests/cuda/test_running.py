@@ -73,7 +73,8 @@ def test_ctrl_c_stops_at_the_next_launch_and_frees_the_device(emulated):
 def test_a_batch_is_kept_to_the_work_that_a_launch_may_do(emulated):
     def longest_fold(products):
         script = f"marching.PRODUCTS_PER_PROCESSOR = {products}\nmarching.LIMITS = marching.LeafLimits(units=12)"
-        emulated.value("cases.compare(mlp(blob(2, 30)), {}, marching.LIMITS)", script, COUNTS=1)
+        script += "\nCORNER = {'bounds': [0, 0, 0, 1, 1, 1], 'inside': 'negative'}"
+        emulated.value("cases.compare(mlp(blob(2, 30)), CORNER, marching.LIMITS)", script, COUNTS=1)
         return max(line[4] for line in emulated.events("launch") if line[2] == "fold_layer")
 
     # Two processors, and two operations a product.

@@ -63,10 +63,8 @@ O2M_INLINE Corner find_corner(const WideCell& cell) {
     if (next < 0) return {true, in, out};
     const Plane plane = cell.plane(next);
     const bool is_ahead = turn(goal, plane.normal) >= 0;
-    if (!((is_ahead ? turn(behind.normal, plane.normal) : turn(plane.normal, ahead.normal)) > 0)) {
-      if (leave_no_room(behind, ahead, plane, surface, reach)) return {false, 0, 0};
-      break;
-    }
+    if (!((is_ahead ? turn(behind.normal, plane.normal) : turn(plane.normal, ahead.normal)) > 0))
+      return {!leave_no_room(behind, ahead, plane, surface, reach), 0, 0};
     if (is_ahead)
       out = next, ahead = plane;
     else

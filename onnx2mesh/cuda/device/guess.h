@@ -5,8 +5,9 @@
 
 namespace o2m {
 
-// A unit is kept if it comes within these shares of its range along the surface, plus its change across it, of zero.
-constexpr float kAlong = 0.1f, kAcross = 0.1f;
+// A unit is kept if it comes within these shares of its range along the surface, plus its change across the leaf, of
+// zero.
+constexpr float kAlong = 0.05f, kAcross = 0.03f;
 
 O2M_INLINE int lattice_points(const Plan& plan) {
   return plan.limits.lattice_side * plan.limits.lattice_side * plan.limits.lattice_side;
@@ -118,7 +119,7 @@ O2M_INLINE UnitGuess guess_unit(const Workspace& work, int node) {
     high = fmaxf(high, value);
     step = fmaxf(step, fabsf(z[to] - z[from]));
   }
-  const float margin = kAlong * (high - low) + kAcross * step;
+  const float margin = kAlong * (high - low) + kAcross * step * (work.plan.limits.lattice_side - 1);
   return {is_on_in_middle, low <= margin && high >= -margin, in_box};
 }
 
