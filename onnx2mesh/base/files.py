@@ -8,6 +8,8 @@ import secrets
 import shutil
 import sys
 import threading
+import time
+import zlib
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -16,6 +18,7 @@ from .errors import Error, UsageError, printable, quoted
 
 PathLike = str | os.PathLike[str]
 
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 # A file's lock belongs to the process, so its threads need another.
 _turn = threading.Lock()
 
@@ -38,16 +41,44 @@ def check_destination(destination: PathLike, extensions: Collection[str]) -> Pat
 def replacing(destination: PathLike) -> Iterator[Path]:
     """Yields a temporary path, which takes the destination's place if the block ends well."""
     path = Path(os.path.realpath(destination))
-    temporary = path.with_name(f".onnx2mesh-{secrets.token_hex(6)}{Path(destination).suffix.lower()}")
+    temporary = path.with_name(f"{_temporary_stem(path)}{secrets.token_hex(4)}{Path(destination).suffix.lower()}")
     try:
         yield temporary
-        if path.exists():
+        # Some drives, such as a FAT stick or a network share, have no modes to set.
+        with suppress(OSError):
             shutil.copymode(path, temporary)
-        os.replace(temporary, path)
+        _replace_patiently(temporary, path)
     except OSError as error:
         raise Error(f"Cannot write {quoted(destination)}: {error.strerror or error}.") from None
     finally:
-        temporary.unlink(missing_ok=True)
+        _remove(temporary)
+
+
+def remove_unfinished(destination: PathLike) -> None:
+    """Removes what a process that was killed while it wrote this file has left beside it."""
+    path = Path(os.path.realpath(destination))
+    for temporary in path.parent.glob(_temporary_stem(path) + "*"):
+        _remove(temporary)
+
+
+def _temporary_stem(path: Path) -> str:
+    return f".onnx2mesh-{zlib.crc32(os.fsencode(path.name)):08x}"
+
+
+def _replace_patiently(source: Path, destination: Path) -> None:
+    """Windows refuses while another program, often a virus scanner, has either file open."""
+    for pause in _PAUSES if sys.platform == "win32" else ():
+        with suppress(PermissionError):
+            return os.replace(source, destination)
+        time.sleep(pause)
+    os.replace(source, destination)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.chmod(0o600)  # Windows does not delete a read-only file
+    with suppress(OSError):
+        path.unlink()
 
 
 def read_bytes(path: PathLike) -> bytes:

@@ -59,7 +59,7 @@ O2M_INLINE VertexOf<Real> meet(const PlaneOf<Real>& a, const PlaneOf<Real>& b, c
   const Real radius = 1.125 * (a.error * nb * nc + b.error * na * nc + c.error * na * nb) * scale;
   return {{dot(offsets, {bc.x, ca.x, ab.x}) * scale, dot(offsets, {bc.y, ca.y, ab.y}) * scale,
            dot(offsets, {bc.z, ca.z, ab.z}) * scale},
-          (radius > 0) & (radius < reach / 16) ? radius : kUnknownRadius - Real{}};
+          ((radius > 0) & (radius < reach / 16)) ? radius : kUnknownRadius - Real{}};
 }
 
 O2M_INLINE double value_at(const Plane& plane, Vec3 point) { return dot(plane.normal, point) + plane.offset; }

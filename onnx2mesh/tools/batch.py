@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import signal
 import tempfile
+import unicodedata
 from collections import Counter, deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
@@ -18,7 +19,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..base.errors import Error, UsageError, missing_extra, printable, quoted
-from ..base.files import replacing
+from ..base.files import remove_unfinished, replacing
 from ..formats import read_array
 from ..frontend.reading import MODEL_EXTENSIONS
 from . import provenance
@@ -72,7 +73,8 @@ def plan(
             for task in tasks
             for index, row in enumerate(rows)
         ]
-    for name, count in Counter(task.output.name.lower() for task in tasks).items():
+    # macOS and Windows ignore case, and macOS also how an accent is spelled.
+    for name, count in Counter(unicodedata.normalize("NFC", task.output.name.lower()) for task in tasks).items():
         if count > 1:
             raise UsageError(
                 f"{count} models would be written to {quoted(name)}.\nRename them, or use separate batches."
@@ -129,7 +131,7 @@ def _leave_interrupts_to_parent() -> None:
 
 
 def _unwind(*_: object) -> None:
-    raise KeyboardInterrupt  # so that a file being written is removed
+    raise KeyboardInterrupt  # so that a file being written is removed, even if the parent is ended too
 
 
 def _on_processes(tasks: Sequence[Task], workers: int) -> Generator[Record, None, None]:
@@ -157,9 +159,11 @@ def _on_processes(tasks: Sequence[Task], workers: int) -> Generator[Record, None
                 except BrokenProcessPool:  # it died while idle
                     continue
                 running[future] = waiting.popleft(), pool
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            # On Windows, Ctrl-C does not end a wait that has no timeout.
+            for future in wait(running, 0.2, FIRST_COMPLETED).done:
                 task, pool = running.pop(future)
                 if isinstance(future.exception(), BrokenProcessPool):
+                    remove_unfinished(task.output)
                     yield task.record("failed", error=_CRASHED)
                 else:
                     idle.append(pool)
@@ -170,6 +174,9 @@ def _on_processes(tasks: Sequence[Task], workers: int) -> Generator[Record, None
                 process.terminate()
         for pool in [*idle, *(pool for _, pool in running.values())]:
             pool.shutdown(cancel_futures=True)
+        # Not left to the workers: on Windows, one that is terminated runs no handler.
+        for task, _ in running.values():
+            remove_unfinished(task.output)
 
 
 def _share_of_worker() -> dict[str, int]:

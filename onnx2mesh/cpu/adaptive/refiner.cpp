@@ -202,7 +202,8 @@ void Refiner::run(Job& job) {
     count_futile_splits(fresh);
     add_roots(job, fresh);
 
-    for (const auto& [star, leaves] : fresh) {
+    for (const auto& [found, leaves] : fresh) {
+      const auto& star = found;  // Clang 14 cannot capture a structured binding
       if (!leaves || star.outside == star.present) continue;
       unsigned walls = 0;
       if (!star.outside)

@@ -11,9 +11,13 @@ namespace {
 std::int64_t now() { return std::chrono::nanoseconds(std::chrono::steady_clock::now().time_since_epoch()).count(); }
 
 std::int64_t processor_time() {
+#ifdef CLOCK_THREAD_CPUTIME_ID
   timespec time{};
   clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
   return time.tv_sec * std::int64_t(1'000'000'000) + time.tv_nsec;
+#else
+  return now();
+#endif
 }
 
 }  // namespace

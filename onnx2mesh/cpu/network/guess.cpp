@@ -98,7 +98,7 @@ void Guesser::guess(const Box& box, Guess& guess) {
     const float box_margin = kAlong * (box_high_[node] - box_low_[node]);
     const bool in_box = (box_low_[node] <= box_margin) & (box_high_[node] >= -box_margin);
     const bool is_near = crossings_.empty() ? in_box : (low_[node] <= margin) & (high_[node] >= -margin);
-    const bool is_on = is_near | crossings_.empty() ? middle[node] > 0 : low_[node] > 0;
+    const bool is_on = (is_near | crossings_.empty()) ? middle[node] > 0 : low_[node] > 0;
     const Word bit = Word(whole_.is_unit(node)) << (node & 63);
     guess.state[node >> 6] |= is_on ? bit : 0;
     guess.kept[node >> 6] |= is_near ? bit : 0;

@@ -5,10 +5,6 @@
 
 namespace o2m {
 
-// A unit is kept if it comes within these shares of its range along the surface, plus its change across the leaf, of
-// zero.
-constexpr float kAlong = 0.05f, kAcross = 0.03f;
-
 O2M_INLINE int lattice_points(const Plan& plan) {
   return plan.limits.lattice_side * plan.limits.lattice_side * plan.limits.lattice_side;
 }
@@ -102,9 +98,13 @@ O2M_INLINE UnitGuess guess_unit(const Workspace& work, int node) {
   const int points = lattice_points(work.plan), probes = whole_quads(points), crossings = work.leaf.crossings;
   const float* z = work.point_row(work.plan.point_z, node);
   const float* field = work.point_row(work.plan.point_z, work.plan.node_count - 1);
+  // A unit is kept if it comes within these shares of its range along the surface, plus its change across it, of zero.
+  // The coarse lattice is for large networks, where each kept unit costs a column of the fold.
+  const bool is_fine = work.plan.limits.lattice_side > 2;
+  const float along = is_fine ? 0.1f : 0.05f, across = is_fine ? 0.1f : 0.03f;
   float low = z[0], high = z[0];
   for (int point = 1; point < points; ++point) low = fminf(low, z[point]), high = fmaxf(high, z[point]);
-  const bool in_box = low <= kAlong * (high - low) && high >= -kAlong * (high - low);
+  const bool in_box = low <= along * (high - low) && high >= -along * (high - low);
   const bool is_on_in_middle = z[probes + crossings] > 0;
   if (!crossings) return {is_on_in_middle, in_box, in_box};
 
@@ -119,7 +119,7 @@ O2M_INLINE UnitGuess guess_unit(const Workspace& work, int node) {
     high = fmaxf(high, value);
     step = fmaxf(step, fabsf(z[to] - z[from]));
   }
-  const float margin = kAlong * (high - low) + kAcross * step * (work.plan.limits.lattice_side - 1);
+  const float margin = along * (high - low) + across * step;
   return {is_on_in_middle, low <= margin && high >= -margin, in_box};
 }
 

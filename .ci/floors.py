@@ -1,0 +1,11 @@
+"""Prints pyproject.toml's requirements, each pinned to its lowest version: the build's, the package's and the named extras'."""
+
+import sys
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())
+requirements = project["build-system"]["requires"] + project["project"]["dependencies"]
+for extra in sys.argv[1:]:
+    requirements += project["project"]["optional-dependencies"][extra]
+print("\n".join(requirement.replace(">=", "==") for requirement in requirements))
