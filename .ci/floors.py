@@ -1,4 +1,4 @@
-"""Prints pyproject.toml's requirements, each pinned to its lowest version: the build's, the package's and the named extras'."""
+"""Prints the requirements of the build, the package and the named extras, each pinned to its lowest version."""
 
 import sys
 import tomllib
