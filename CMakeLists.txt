@@ -20,6 +20,9 @@ set(flags -Wall -Wextra -Wshadow -ffp-contract=off -fno-math-errno)
 if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")
   # Hot loops join conditions with & and | so that they do not branch.
   list(APPEND flags -Wno-bitwise-instead-of-logical -Wno-unknown-warning-option)
+else()
+  # Notes on how older compilers passed arguments on ARM.
+  list(APPEND flags -Wno-psabi)
 endif()
 if(ONNX2MESH_WERROR)
   list(APPEND flags -Werror)

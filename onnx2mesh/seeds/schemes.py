@@ -14,7 +14,7 @@ from .grid import scan_grid
 from .lines import Function, bisect
 from .sampler import Sampler
 
-_EVEN_GRID = 24
+_EVEN_GRID = 16
 _MOST_DIVES = 1200
 _AREA_GRID = 24
 

@@ -11,7 +11,7 @@ constexpr int kFewUnits = 4;
 // The halvings from one fold to the next.
 constexpr int kSplits = 3;
 // A network with more units than this is too loose to be worth sifting beyond those halvings.
-constexpr int kMostUnitsToSiftOn = 60;
+constexpr int kMostUnitsToSiftOn = 80;
 constexpr int kTaskDepth = 12;
 constexpr int kMostDepth = 90;
 
@@ -83,7 +83,9 @@ class Search {
   }
 
   // Beyond this, the folded network would be no cheaper than the whole one.
-  int unit_limit() const { return std::max(64, int(1.5 * std::sqrt(double(problem_.whole.weights.size())))); }
+  int unit_limit() const {
+    return std::max(Folder::kLeastLimit, int(1.25 * std::sqrt(double(problem_.whole.weights.size()))));
+  }
 
   // Goes on from the box that was just bounded. `stalled` counts the splits since the number of units fell clearly,
   // to `before`.
@@ -115,17 +117,21 @@ class Search {
     const Point rates = variation(net, box);
     parts.assign(1, {box});
     for (int split = 0; split < kSplits; ++split) halve(parts, rates);
-    sieve_.prepare(net, box);
-    sieve_.sift(parts);
-    if (net.units() > kMostUnitsToSiftOn) return;
-
     finer_ = parts;
     for (std::size_t at = 0; at < parts.size(); ++at) finer_[at].origin = int(at), parts[at].box = Box::empty();
-    for (int split = 0; split < kSplits; ++split) {
+    // Lanes that would be empty take a halving more for nothing.
+    const bool has_room = 2 * int(parts.size()) <= problem_.loops.group_size;
+    if (has_room) halve(finer_, rates);
+    sieve_.prepare(net, box);
+    sieve_.sift(finer_);
+    for (int split = has_room; split < kSplits && net.units() <= kMostUnitsToSiftOn; ++split) {
       halve(finer_, rates);
       sieve_.sift(finer_);
     }
-    for (const Part& part : finer_) parts[part.origin].box.include(part.box);
+    for (const Part& part : finer_) {
+      parts[part.origin].box.include(part.box);
+      parts[part.origin].units += part.units;
+    }
     const auto is_gone = [](const Part& part) { return !part.box.has_volume(); };
     parts.erase(std::remove_if(parts.begin(), parts.end(), is_gone), parts.end());
   }

@@ -4,7 +4,7 @@ namespace o2m {
 namespace {
 
 // Smaller leaves make each cell cheaper, but cost more folding, which grows with the weights.
-int most_leaf_units(const Net& whole) { return int(125 + 0.12 * std::sqrt(double(whole.weights.size()))); }
+int most_leaf_units(const Net& whole) { return int(80 + 0.16 * std::sqrt(double(whole.weights.size()))); }
 
 }  // namespace
 

@@ -60,6 +60,7 @@ void Flood::spread_from(const Word* seed) {
     tracer_.trace_group(count);
     for (int cell = 0; cell < count; ++cell) follow(next++, cell);
   }
+  tracer_.report_extremes(frozen_check_);
 }
 
 // Stores a traced piece's corners, and queues the pieces that they lead to.

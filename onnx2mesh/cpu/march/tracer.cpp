@@ -1,5 +1,6 @@
 #include "cpu/march/tracer.h"
 
+#include <cstring>
 #include <stdexcept>
 
 namespace o2m {
@@ -30,6 +31,8 @@ void Tracer::start() {
   group_.narrow = room(narrow_, kPlaneRows * planes * cells);
   group_.values = room(values_, CellGroup::kMostCorners * planes * cells);
   group_.effects = room(effects_, planes);
+  group_.extremes = room(extremes_, 2 * planes * cells);
+  std::fill_n(group_.extremes, 2 * planes * cells, 0.0f);
   for (int wall = tables_.surface + 1; wall <= tables_.surface + kWalls; ++wall) {
     for (int row = 0; row < 4; ++row) {
       const double value = tables_.reference[row * planes + wall];
@@ -80,20 +83,31 @@ void Tracer::record(int corner, FrozenCheck& check) const {
       for (const Flip* flip = patch_.flips(); flip != patch_.flips() + patch_.flip_count(); ++flip) {
         const Plane plane = {
             {flip->plane[0], flip->plane[1], flip->plane[2]}, flip->plane[3], tables_.error[flip->unit]};
-        record(flip->unit, -value_at(plane, vertex.point), margin_at(plane, vertex));
+        const double value = -value_at(plane, vertex.point);
+        record(flip->unit, float(value));
+        check.allow_for(flip->unit, value, margin_at(plane, vertex));
       }
     });
   }
   const long cells = group_size();
-  const float *values = group_.values + corner * tables_.stride * cells + cell_,
-              *norms = group_.narrow + 4 * cells + cell_;
-  const float radius = group_.narrow_radii[corner][cell_], *errors = tables_.narrow_error;
+  const float* values = group_.values + corner * tables_.stride * cells + cell_;
   check.record(grouped_vertex(corner), [&](const auto& record) {
-    for_each_bit(flips_, patch_.words(), [&](int unit) {
-      const float value = values[unit * cells];
-      record(unit, value, norms[unit * kPlaneRows * cells] * radius + errors[unit] + 0x1p-21f * value);
-    });
+    for_each_bit(flips_, patch_.words(), [&](int unit) { record(unit, values[unit * cells]); });
   });
+}
+
+void Tracer::report_extremes(FrozenCheck& check) const {
+  const int cells = group_size();
+  const auto largest = [&](int row) {
+    // As integers, floats that are not negative keep their order, and the loop is vectorized.
+    std::int32_t lanes[CellGroup::kMostCells] = {}, most = 0;
+    std::memcpy(lanes, group_.extremes + row * cells, cells * sizeof(float));
+    for (const std::int32_t lane : lanes) most = std::max(most, lane);
+    float value;
+    std::memcpy(&value, &most, sizeof value);
+    return value;
+  };
+  for (int unit = 0; unit < tables_.surface; ++unit) check.allow_for(unit, largest(2 * unit), largest(2 * unit + 1));
 }
 
 }  // namespace o2m

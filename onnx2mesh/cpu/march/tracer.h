@@ -41,6 +41,8 @@ class Tracer {
     return {patch_.net().center + vertex.point, vertex.radius, plane(corner)};
   }
   void record(int corner, FrozenCheck& check) const;
+  // After the last `record`.
+  void report_extremes(FrozenCheck& check) const;
 
  private:
   Vertex grouped_vertex(int corner) const {
@@ -56,7 +58,7 @@ class Tracer {
   PatchTables tables_{};
   CellGroup group_{};
   Buffer<double> wide_, terms_;
-  Buffer<float> narrow_, values_;
+  Buffer<float> narrow_, values_, extremes_;
   std::vector<const double*> effects_;
 
   int cell_ = 0;

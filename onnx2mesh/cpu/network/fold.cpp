@@ -4,9 +4,9 @@
 // Invariants, at every point of the box and for each node that has been classified:
 //  1. Symbol s is within `radius_[s]` of `middle_[s]`. Its derivative along any vector in [-1, 1]^3 is at
 //     most `steepness_[s]` in size.
-//  2. The node's true output is within `Output::error` of its stored form plus `gain` times its own symbol,
-//     and its derivative within `slope_error` of theirs. So for a kept unit's z, with `Kept::error`.
-//  3. `Output::size` and `steepness` bound the sum of the magnitudes of that expression's terms, and of
+//  2. The node's true output is within its `error` of its stored form plus `gain` times its own symbol,
+//     and its derivative within `slope_error` of theirs. So for a kept unit's z, with `Open::error`.
+//  3. Its `size` and `steepness` bound the sum of the magnitudes of that expression's terms, and of
 //     their derivatives. The rounding of whatever reads the output is charged against these.
 //  4. `layer_error_[k]` bounds the 2-norm of the errors of layer k's outputs; the inputs are layer 0.
 //  5. A form has only the symbols of earlier layers, and zeros to the end of its tile. Lengths never fall from
@@ -20,12 +20,6 @@
 #include <stdexcept>
 
 namespace o2m {
-namespace {
-
-// A multiple of 2^-20, so that share, 1 - share and their differences are exact.
-double chord_slope(double low, double high) { return int(high / (high - low) * 0x1p20 + 0.5) * 0x1p-20; }
-
-}  // namespace
 
 void Folder::add_symbol(double middle, double radius, double steepness) {
   middle_[symbols_] = middle;
@@ -37,34 +31,50 @@ void Folder::start(const Net& parent, const Box& box) {
   for (auto* table : {&middle_, &radius_, &steepness_}) grow_to(*table, parent.nodes());
   grow_to(outputs_, parent.nodes());
   grow_to(layer_of_, parent.nodes());
-  tile_stride_ = long(parent.nodes()) * kTile;
+  tile_stride_ = (round_to_lanes(parent.nodes()) + kLanes * long(parent.layers.size() + 1)) * kTile;
   grow_to(tiles_, tile_stride_);
-  std::fill_n(tiles_.data(), kInputs * kTile, 0.0);
+  std::fill_n(tiles_.data(), kLanes * kTile, 0.0);
   blocks_.clear();
   layer_error_.assign(1, 0);
   kept_.clear();
   frozen_.clear();
-  frozen_columns_.clear();
-  frozen_signs_.clear();
-  turned_on_.clear();
+  grow_to(turned_on_, parent.nodes());
+  turned_on_count_ = 0;
+  grow_to(output_bounds_, 4 * (parent.nodes() + kLanes));
+  const OutputBounds bounds = bounds_from(0);
   symbols_ = 0;
-  forms_ = kInputs;
+  forms_ = kLanes;
   center_ = box.center();
   for (int input = 0; input < kInputs; ++input) {
     const bool is_axis = input < 3;
     const double shift = is_axis ? center_[input] - parent.center[input] : 1;
     const double reach =
         is_axis ? padded(std::max(box.high[input] - center_[input], center_[input] - box.low[input])) : 0;
-    double* form = tiles_.data() + input * kTile;
-    form[input] = 1;
-    form[3] = shift;
+    double* form = tiles_.data() + input;
+    form[input * kLanes] = 1;
+    form[3 * kLanes] = shift;
     add_symbol(!is_axis, reach, is_axis);
-    outputs_[input] = {input * kTile, kInputs, -1, 0, std::abs(shift) + reach, 0, double(is_axis), 0};
+    outputs_[input] = {input, kInputs, -1, 0};
+    bounds.size[input] = std::abs(shift) + reach;
+    bounds.steepness[input] = is_axis;
+    bounds.error[input] = bounds.slope_error[input] = 0;
     layer_of_[input] = 0;
   }
 }
 
-Folder::InputNorms Folder::combine(const Net& parent, int layer_index, const LayerForms& forms) {
+OutputBounds Folder::bounds_from(int node) {
+  const auto row = [&](int at) { return output_bounds_.data() + at * (output_bounds_.size() / 4) + node; };
+  return {row(0), row(1), row(2), row(3)};
+}
+
+LayerForms Folder::forms_of(const Block& block) {
+  grow_to(ranges_, 5 * block.stride);
+  const auto range = [&](int at) { return ranges_.data() + at * block.stride; };
+  return {block.width, block.stride, rows_.data() + block.rows, range(0), range(1), range(2), range(3), range(4)};
+}
+
+void Folder::combine(const Net& parent, int layer_index, const LayerForms& forms, LayerFacts& facts) {
+  const OutputBounds bounds = bounds_from(0);
   const Layer& layer = parent.layers[layer_index];
   const int* sources = parent.sources.data() + layer.sources;
   int live = 0;
@@ -80,13 +90,14 @@ Folder::InputNorms Folder::combine(const Net& parent, int layer_index, const Lay
   Feed* feed = feeds_.data();
   SymbolFeed* symbol_feed = symbol_feeds_.data();
   for (int input = 0; input < layer.inputs; ++input) {
-    const Output& output = outputs_[sources[input]];
+    const int source = sources[input];
+    const Output& output = outputs_[source];
     *feed = {parent.row(layer, input),
-             panel && sources[input] >= kInputs ? panel + input * kNarrowLanes : nullptr,
+             panel && source >= kInputs ? panel + input * kNarrowLanes : nullptr,
              output.form,
              output.length,
-             output.error + roundoff * output.size,
-             output.slope_error + roundoff * output.steepness};
+             bounds.error[source] + roundoff * bounds.size[source],
+             bounds.slope_error[source] + roundoff * bounds.steepness[source]};
     *symbol_feed = {int(feed - feeds_.data()), output.symbol, output.gain};
     feed += output.length != 0;
     symbol_feed += output.symbol >= 0;
@@ -95,108 +106,73 @@ Folder::InputNorms Folder::combine(const Net& parent, int layer_index, const Lay
                           long(layer.inputs) * kNarrowLanes, packed_.data()},
                          {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
 
-  if (layer.gain == 0) return {};
+  if (layer.gain == 0) return;
+  const int* past_inputs = std::lower_bound(sources, sources + layer.inputs, kInputs);
   double errors = 0, sizes = 0;
-  for (int input = 0, seen = 0; input < layer.inputs; ++input) {
-    const int source = sources[input];
-    if (source < kInputs) continue;
-    sizes += outputs_[source].size * outputs_[source].size;
-    if (std::exchange(seen, layer_of_[source]) != layer_of_[source]) errors += layer_error_[seen] * layer_error_[seen];
+  int seen = 0;
+  for (const int* source = past_inputs; source != sources + layer.inputs; ++source) {
+    sizes += bounds.size[*source] * bounds.size[*source];
+    if (std::exchange(seen, layer_of_[*source]) != layer_of_[*source])
+      errors += layer_error_[seen] * layer_error_[seen];
   }
-  return {std::sqrt(errors), roundoff * std::sqrt(sizes)};
+  facts.row_norm = &parent.row_norm[layer.first];
+  facts.inputs_begin = feeds_.data();
+  facts.inputs_end = feeds_.data() + (past_inputs - sources);
+  facts.error_norm = std::sqrt(errors);
+  facts.size_norm = roundoff * std::sqrt(sizes);
 }
 
-void Folder::classify(const Net& parent, int layer_index, const LayerForms& forms, InputNorms norms) {
+void Folder::classify(const Net& parent, int layer_index, const LayerForms& forms, const LayerFacts& facts) {
   const Layer& layer = parent.layers[layer_index];
-  const int* sources = parent.sources.data() + layer.sources;
-  const double* constants = forms.rows + 3 * forms.stride;
-  const int length = symbols_;
-  const double roundoff = 2 * sum_roundoff(length);
-  double error_squares = 0, fresh_squares = 0, largest_factor = 0;
-  int passed = 0;
-  grow_to(passed_, layer.width);
-  for (int row = 0; row < layer.width; ++row) {
-    const int node = layer.first + row;
-    const double size = padded(std::abs(constants[row]) + 2 * forms.radius[row]);
+  const int first = layer.first, width = layer.width, length = symbols_;
+  grow_to(kinds_, forms.stride);
+  grow_to(signs_, 5 * forms.stride);
+  const auto values = [&](int at) { return signs_.data() + at * forms.stride; };
+  const LayerSigns signs = {kinds_.data(), values(0), values(1), values(2), values(3), values(4), bounds_from(first)};
+  const LayerTotals totals = problem_.loops.classify(facts, forms, signs);
+  if (totals.overflows) throw std::overflow_error("the network's values overflow float64");
+  const bool is_last = first + width == parent.nodes();
+  if (is_last) signs.kinds[width - 1] &= LayerSigns::kMayChange;
 
-    const double steepness = forms.steepness[row];
-    double error = forms.error[row], fresh = 0;
-    if (layer.gain != 0) {
-      for (int input = 0; input < layer.inputs && sources[input] < kInputs; ++input)
-        fresh += std::abs(parent.row(layer, input)[row]) * feeds_[input].error;
-      fresh += parent.row_norm[node] * norms.size;
-      error = std::min(error, parent.row_norm[node] * norms.error + fresh);
-    }
-    error = padded(error + parent.error[node]);
-    const double slope_error = padded(forms.slope_error[row] + parent.slope_error[node]);
-    const double slack = forms.radius[row] + error + roundoff * size;
-    const double low = forms.middle[row] - slack, high = forms.middle[row] + slack;
-    if (!(slack < 1e100)) throw std::overflow_error("the network's values overflow float64");
-
-    layer_of_[node] = layer_index + 1;
-    // Exactly zero throughout counts as off, and as inside the solid, as the perturbation has it.
-    const bool may_change = (low <= 0) & (high >= 0) & (slack != 0);
-    if (node == parent.field()) {
-      may_hold_surface_ = may_change;
-      kept_.push_back({node, layer_index, 0, size, steepness, error, slope_error});
-      return;
-    }
-
-    Output& output = outputs_[node] = {0, 0, -1, 0, 0, 0, 0, 0};
-    const double bend = parent.on[node] - parent.off[node];
-    double share = low > 0;
-    if (bend != 0 && may_change)
-      share = is_tight_ ? chord_slope(low, high) : guess_ ? test_bit(guess_->state.data(), node) : constants[row] > 0;
-    if (bend != 0 && may_change && (!guess_ || test_bit(guess_->kept.data(), node))) {
-      const double top = padded(std::max((1 - share) * high, -share * low));
-      const double steepest = padded(std::max(share, 1 - share) * (steepness + slope_error));
-      output = {0, 0, symbols_, bend, std::abs(bend) * top, 0, std::abs(bend) * steepest, 0};
-      add_symbol(top / 2, top / 2, steepest);
-      kept_.push_back({node, layer_index, share, size, steepness, error, slope_error});
-    } else if (bend != 0) {
-      if (share == 1) turned_on_.push_back(parent.origin[node]);
-      if (may_change) {
-        frozen_.push_back({node, layer_index, share, size, steepness, error, slope_error});
-        frozen_columns_.push_back(row);
-        frozen_signs_.push_back(2 * share - 1);
-      }
-    }
-
-    const double factor = share == 1 ? parent.on[node] : parent.off[node] + share * bend;
-    if (output.symbol < 0 && (factor == 0 || slack == 0)) continue;
-    // With a symbol, `factor` may itself be rounded, by a part of `bend`.
-    const double weight = std::abs(factor);
-    const double rounded = output.symbol < 0 ? 0 : 4 * kRoundoff * (std::abs(bend) + weight);
-    output.form = (forms_ + passed) * kTile;
-    passed_[passed++] = {row, factor};
-    output.length = length;
-    output.size += weight * size;
-    output.steepness += weight * steepness;
-    output.error = weight * error + rounded * (size + error);
-    output.slope_error = weight * slope_error + rounded * (steepness + slope_error);
-    error_squares += output.error * output.error;
-    fresh = weight * fresh + rounded * (size + error);
-    fresh_squares += fresh * fresh;
-    largest_factor = std::max(largest_factor, weight);
+  // Lists are made without branches, since the kinds follow no pattern.
+  grow_to(chosen_rows_, 2 * width);
+  int *const kept = chosen_rows_.data(), *const frozen = kept + width,
+             *turned_on = turned_on_.data() + turned_on_count_;
+  int kept_count = 0, frozen_count = 0;
+  for (int row = 0, first_form = forms_; row < width; ++row) {
+    const auto is = [kind = signs.kinds[row]](long long wanted) { return int((kind & wanted) != 0); };
+    outputs_[first + row] = {place_of_form(first_form + row), length * is(LayerSigns::kLive), -1, 0};
+    kept[kept_count] = frozen[frozen_count] = row;
+    *turned_on = parent.origin[first + row];
+    kept_count += is(LayerSigns::kKept), frozen_count += is(LayerSigns::kFrozen), turned_on += is(LayerSigns::kOn);
   }
-  pass_on(forms, length, passed);
-  double norm = std::sqrt(error_squares);
-  if (layer.gain != 0) norm = std::min(norm, largest_factor * layer.gain * norms.error + std::sqrt(fresh_squares));
-  layer_error_.push_back(padded(norm));
-}
+  turned_on_count_ = int(turned_on - turned_on_.data());
+  std::fill_n(&layer_of_[first], width, layer_index + 1);
 
-// Stores the forms of the outputs that are not zero, as the next layers read them.
-void Folder::pass_on(const LayerForms& forms, int length, int count) {
+  const auto append = [&](std::vector<Open>& list, int row) {
+    list.emplace_back() = {first + row,          layer_index,      signs.share[row],      signs.size[row],
+                           forms.steepness[row], forms.error[row], forms.slope_error[row]};
+  };
+  for (int at = 0; at < frozen_count; ++at) append(frozen_, frozen[at]);
+  for (int at = 0; at < kept_count; ++at) {
+    const int row = kept[at], node = first + row;
+    append(kept_, row);
+    outputs_[node].symbol = symbols_;
+    outputs_[node].gain = parent.on[node] - parent.off[node];
+    add_symbol(signs.top[row] / 2, signs.top[row] / 2, signs.steepest[row]);
+  }
+  if (is_last) {
+    may_hold_surface_ = signs.kinds[width - 1];
+    return append(kept_, width - 1);
+  }
+
   grow_to(tiles_, whole_tiles(length) / kTile * tile_stride_);
-  for (int symbol = 0; symbol < length; symbol += kTile) {
-    double* form = tiles_.data() + symbol / kTile * tile_stride_ + forms_ * kTile;
-    const double* rows = forms.rows + symbol * forms.stride;
-    for (int at = 0; at < count; ++at, form += kTile) {
-      const auto [row, factor] = passed_[at];
-      for (int within = 0; within < kTile; ++within) form[within] = factor * rows[within * forms.stride + row];
-    }
-  }
-  forms_ += count;
+  problem_.loops.pass_on(forms, signs.factor, length, tiles_.data() + place_of_form(forms_), tile_stride_);
+  forms_ += round_to_lanes(width);
+  double norm = std::sqrt(totals.error_squares);
+  if (layer.gain != 0)
+    norm = std::min(norm, totals.largest_factor * layer.gain * facts.error_norm + std::sqrt(totals.fresh_squares));
+  layer_error_.push_back(padded(norm));
 }
 
 bool Folder::bound(const Net& parent, const Box& box, int limit) {
@@ -215,34 +191,46 @@ bool Folder::run(const Net& parent, const Box& box, int limit) {
   start(parent, box);
   std::size_t used = 0;
   for (int index = 0; index < int(parent.layers.size()); ++index) {
-    if (symbols_ - kInputs > limit) return false;
     const Layer& layer = parent.layers[index];
+    // Bounds loosen with depth, so the later layers would add at least their share.
+    const double share = double(layer.first) / parent.nodes();
+    if (symbols_ - kInputs > std::max<double>(kLeastLimit, share * limit)) return false;
     const int stride = round_to_lanes(layer.width) | (layer.width > 64 ? kLanes : 0);
-    blocks_.push_back({used, layer.first, stride, symbols_, 0});
+    blocks_.push_back({used, layer.first, stride, symbols_, layer.width});
     used += std::size_t(whole_tiles(symbols_)) * stride;
     grow_to(rows_, used);
-    grow_to(ranges_, 5 * stride);
-    const auto range = [&](int at) { return ranges_.data() + at * stride; };
-    const LayerForms forms = {layer.width, stride,  rows_.data() + blocks_.back().rows, range(0), range(1), range(2),
-                              range(3),    range(4)};
-    classify(parent, index, forms, combine(parent, index, forms));
-    blocks_.back().frozen_end = int(frozen_.size());
+    const LayerForms forms = forms_of(blocks_.back());
+    const int first = layer.first;
+    LayerFacts facts = {&parent.off[first],
+                        &parent.on[first],
+                        &parent.error[first],
+                        &parent.slope_error[first],
+                        2 * sum_roundoff(symbols_),
+                        is_tight_,
+                        first};
+    if (guess_) facts.state = guess_->state.data(), facts.kept = guess_->kept.data();
+    combine(parent, index, forms, facts);
+    classify(parent, index, forms, facts);
   }
   return true;
 }
 
-void Folder::copy_frozen(int symbol, double* row) const {
-  const int* columns = frozen_columns_.data();
-  const double* signs = frozen_signs_.data();
-  int at = 0;
-  for (const Block& block : blocks_) {
-    if (symbol >= block.length) {
-      std::fill(row + at, row + block.frozen_end, 0.0);
-      at = block.frozen_end;
-    } else {
-      for (const double* from = rows_.data() + block.rows + std::size_t(symbol) * block.stride; at < block.frozen_end;
-           ++at)
-        row[at] = signs[at] * from[columns[at]];
+Folder::Form Folder::frozen_form(int unit) const {
+  const Open& open = frozen_[unit];
+  const Block& block = blocks_[open.layer];
+  return {rows_.data() + block.rows + (open.node - block.first), block.stride, block.length, 2 * open.share - 1};
+}
+
+void Folder::bound_frozen(const Symbols& symbols, std::vector<Range>& ranges) {
+  ranges.clear();
+  for (auto open = frozen_.begin(); open != frozen_.end();) {
+    const int layer = open->layer;
+    const Block& block = blocks_[layer];
+    const LayerForms forms = forms_of(block);
+    problem_.loops.bound_forms({block.length, symbols.middle, symbols.radius, symbols.steepness}, forms);
+    for (; open != frozen_.end() && open->layer == layer; ++open) {
+      const int row = open->node - block.first;
+      ranges.push_back({(2 * open->share - 1) * forms.middle[row], forms.radius[row], forms.steepness[row]});
     }
   }
 }
@@ -269,7 +257,8 @@ void Folder::build(const Net& parent, Net& child) const {
   child.center = center_;
   child.state = parent.state;
   child.name = parent.name;
-  for (const int unit : turned_on_) {
+  for (int at = 0; at < turned_on_count_; ++at) {
+    const int unit = turned_on_[at];
     flip_bit(child.state.data(), unit);
     child.name = child.name ^ unit_key(unit);
   }

@@ -14,7 +14,7 @@ namespace o2m {
 
 class Folder {
  public:
-  static constexpr int kNoLimit = std::numeric_limits<int>::max();
+  static constexpr int kNoLimit = std::numeric_limits<int>::max(), kLeastLimit = 64;
 
   explicit Folder(const Problem& problem) : problem_(problem) {}
 
@@ -25,8 +25,20 @@ class Folder {
     double size, steepness, error, slope_error;
   };
 
-  // For the tightest bounds: `share` is the slope of the chord. False as soon as more than `limit`
-  // units may change sign.
+  struct Form {
+    double operator[](int symbol) const { return symbol < length ? sign * column[symbol * stride] : 0; }
+
+    const double* column;
+    long stride;
+    int length;
+    double sign;
+  };
+  struct Range {
+    double middle, radius, steepness;
+  };
+
+  // For the tightest bounds: `share` is the slope of the chord. False as soon as it seems that more than `limit` units
+  // may change sign.
   bool bound(const Net& parent, const Box& box, int limit);
   // For marching: `share` is 0 or 1 as in a reference cell, so most symbols are zero in any one cell.
   // That is the guess's cell, if there is one; the bounds then hold for the network that it leaves.
@@ -36,9 +48,10 @@ class Folder {
   const std::vector<Open>& frozen() const { return frozen_; }
   int units() const { return int(kept_.size()) - 1; }
   bool may_hold_surface() const { return may_hold_surface_; }
-  // Writes each frozen unit's coefficient on a symbol, with the sign that makes its form positive if the guess is
-  // right.
-  void copy_frozen(int symbol, double* row) const;
+  // With the sign that makes it positive if the guess is right.
+  Form frozen_form(int unit) const;
+  // For each frozen unit, the range of that form if the symbols have these.
+  void bound_frozen(const Symbols& symbols, std::vector<Range>& ranges);
   void build(const Net& parent, Net& child) const;
 
  private:
@@ -48,28 +61,20 @@ class Folder {
     int length;  // 0 if the output is zero throughout the box
     int symbol;
     double gain;
-    double size, error, steepness, slope_error;
   };
   // Where the forms of a layer's z are.
   struct Block {
     std::size_t rows;
     int first, stride, length;
-    int frozen_end;
-  };
-  struct Passed {
-    int row;
-    double factor;
-  };
-  // 2-norms over a layer's inputs, for the bound that knows that errors do not all add up.
-  struct InputNorms {
-    double error, size;
+    int width;
   };
 
   bool run(const Net& parent, const Box& box, int limit);
   void start(const Net& parent, const Box& box);
-  InputNorms combine(const Net& parent, int layer_index, const LayerForms& forms);
-  void classify(const Net& parent, int layer_index, const LayerForms& forms, InputNorms norms);
-  void pass_on(const LayerForms& forms, int length, int count);
+  LayerForms forms_of(const Block& block);
+  OutputBounds bounds_from(int node);
+  void combine(const Net& parent, int layer_index, const LayerForms& forms, LayerFacts& facts);
+  void classify(const Net& parent, int layer_index, const LayerForms& forms, const LayerFacts& facts);
   void copy_weights(Net& child) const;
   void add_symbol(double middle, double radius, double steepness);
 
@@ -84,13 +89,13 @@ class Folder {
   std::vector<int> layer_of_;
   std::vector<double> layer_error_;  // the 2-norm of the errors of each layer's outputs
   std::vector<Open> kept_, frozen_;
-  std::vector<int> frozen_columns_, turned_on_;
-  std::vector<double> frozen_signs_;
+  std::vector<int> turned_on_, chosen_rows_;
+  int turned_on_count_ = 0;
   std::vector<Feed> feeds_;
   std::vector<SymbolFeed> symbol_feeds_;
-  std::vector<Passed> passed_;
+  std::vector<long long> kinds_;
   std::vector<Block> blocks_;
-  Buffer<double> rows_, ranges_, packed_;
+  Buffer<double> rows_, ranges_, packed_, signs_, output_bounds_;
   Buffer<double> tiles_;  // the forms of the outputs
   long tile_stride_ = 0;
   int forms_ = 0;

@@ -43,42 +43,30 @@ void FrozenCheck::start(int units) {
   extremes_.assign(symbols_, {0, 0});
 }
 
-// For each frozen unit, a floor under its form at all the vertices at once, and how far their errors can move it.
-void FrozenCheck::bound_all(const Folder& folder, Vec3 normal) {
-  const std::size_t count = folder.frozen().size();
-  seen_.clear();
-  for (int symbol = 0; symbol < symbols_; ++symbol)
-    if (symbol < kInputs || extremes_[symbol].doubt > 0) seen_.push_back(symbol);
-  grow_to(forms_, seen_.size() * count);
-  grow_to(floors_, count);
-  grow_to(doubts_, count);
-  double *forms = forms_.data(), *floors = floors_.data(), *doubts = doubts_.data();
-  for (std::size_t at = 0; at < seen_.size(); ++at) folder.copy_frozen(seen_[at], forms + at * count);
+// Lists the frozen units that a floor under their form, at all the vertices at once, does not clear.
+void FrozenCheck::find_risky(Folder& folder, Vec3 normal) {
+  halves_.assign(symbols_, 0);
+  doubts_.assign(symbols_, radius_);
+  doubts_[3] = 0;
+  for (int symbol = kInputs; symbol < symbols_; ++symbol)
+    halves_[symbol] = extremes_[symbol].value / 2, doubts_[symbol] = extremes_[symbol].doubt;
+  // In place of a steepness, each range gets how far the vertices' errors can move the form.
+  folder.bound_frozen({symbols_, halves_.data(), halves_.data(), doubts_.data()}, ranges_);
 
   const Slab slab(points_, normal);
-  for (std::size_t unit = 0; unit < count; ++unit) {
-    const Vec3 gradient = {forms[unit], forms[count + unit], forms[2 * count + unit]};
-    floors[unit] = slab.lowest(gradient) + forms[3 * count + unit];
-    doubts[unit] = norm1(gradient) * radius_;
-  }
-  for (std::size_t at = kInputs; at < seen_.size(); ++at) {
-    const auto [largest, doubt] = extremes_[seen_[at]];
-    const double* row = forms + at * count;
-    for (std::size_t unit = 0; unit < count; ++unit) {
-      floors[unit] += smaller(row[unit], 0) * largest;
-      doubts[unit] += std::abs(row[unit]) * doubt;
-    }
+  risky_.clear();
+  for (int unit = 0; unit < int(ranges_.size()); ++unit) {
+    const Folder::Form form = folder.frozen_form(unit);
+    const Folder::Open& open = folder.frozen()[unit];
+    const auto [middle, radius, doubt] = ranges_[unit];
+    const double floor = slab.lowest({form[0], form[1], form[2]}) + form[3] + middle - radius;
+    if (!(floor > 2 * doubt + open.error + 0x1p-40 * open.size)) risky_.push_back(unit);
   }
 }
 
-bool FrozenCheck::confirm(const Folder& folder, Vec3 normal, Guess& guess) {
+bool FrozenCheck::confirm(Folder& folder, Vec3 normal, Guess& guess) {
   if (points_.empty()) return true;
-  bound_all(folder, normal);
-  const std::vector<Folder::Open>& frozen = folder.frozen();
-  risky_.clear();
-  for (int unit = 0; unit < int(frozen.size()); ++unit)
-    if (!(floors_[unit] > 2 * doubts_[unit] + frozen[unit].error + 0x1p-40 * frozen[unit].size)) risky_.push_back(unit);
-
+  find_risky(folder, normal);
   if (risky_.empty()) return true;
 
   // The rest are tested at each vertex in float32, each scaled so that its terms add up to at most 1 in size.
@@ -90,27 +78,29 @@ bool FrozenCheck::confirm(const Folder& folder, Vec3 normal, Guess& guess) {
   // Below this size a symbol counts as that large, which covers underflow; above it, nothing passes.
   constexpr double kLeast = 0x1p-80, kMost = 0x1p80;
   const int count = int(risky_.size()), stride = round_to_narrow_lanes(count);
-  scales_.assign(count, 0);
   bool fits = true;
-  for (std::size_t row = 0; row < seen_.size(); ++row) {
-    const double largest = larger(extremes_[seen_[row]].value, extremes_[seen_[row]].doubt) + kLeast;
-    fits &= largest < kMost;
-    for (int at = 0; at < count; ++at) scales_[at] += std::abs(forms_[row * frozen.size() + risky_[at]]) * largest;
+  largest_.resize(symbols_);
+  for (int symbol = 0; symbol < symbols_; ++symbol) {
+    largest_[symbol] = larger(extremes_[symbol].value, extremes_[symbol].doubt) + kLeast;
+    fits &= largest_[symbol] < kMost;
   }
-  for (double& scale : scales_) scale = 1 / (scale + kSmallestBound);
+  scales_.resize(count);
   grow_to(columns_, std::size_t(symbols_) * stride);
+  std::fill_n(columns_.data(), std::size_t(symbols_) * stride, 0.0f);
   grow_to(lowest_, stride);
-  for (std::size_t row = 0; row < seen_.size(); ++row) {
-    float* column = columns_.data() + std::size_t(seen_[row]) * stride;
-    for (int at = 0; at < count; ++at) column[at] = float(forms_[row * frozen.size() + risky_[at]] * scales_[at]);
-    std::fill(column + count, column + stride, 0.0f);
+  for (int at = 0; at < count; ++at) {
+    const Folder::Form form = folder.frozen_form(risky_[at]);
+    double size = kSmallestBound;
+    for (int symbol = 0; symbol < form.length; ++symbol) size += std::abs(form[symbol]) * largest_[symbol];
+    const double scale = scales_[at] = 1 / size;
+    for (int symbol = 0; symbol < form.length; ++symbol) columns_[symbol * stride + at] = float(form[symbol] * scale);
   }
   loops_.lowest(amounts_.data(), amounts_.data() + used_, columns_.data(), count, stride, lowest_.data());
 
   bool holds = true;
   for (int at = 0; at < count; ++at) {
-    const Folder::Open& unit = frozen[risky_[at]];
-    const double error = padded(doubts_[risky_[at]] + unit.error + sum_roundoff(symbols_) * unit.size);
+    const Folder::Open& unit = folder.frozen()[risky_[at]];
+    const double error = padded(ranges_[risky_[at]].steepness + unit.error + sum_roundoff(symbols_) * unit.size);
     if (fits && lowest_[at] > error * scales_[at] + (longest_ + 6) * 0x1p-24) continue;
     flip_bit(guess.kept.data(), unit.node);
     holds = false;

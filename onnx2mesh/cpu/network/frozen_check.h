@@ -15,7 +15,7 @@ class FrozenCheck {
 
   void start(int units);
   // A vertex, relative to the box's centre. For each unit that is flipped there, `visit(record)` calls
-  // `record(unit, value, doubt)` with its symbol's value and that value's error.
+  // `record(unit, value)` with its symbol's value, which `allow_for` must cover.
   template <class Visit>
   void record(const Vertex& vertex, const Visit& visit) {
     points_.push_back(vertex.point);
@@ -24,17 +24,18 @@ class FrozenCheck {
     const double inputs[kInputs] = {vertex.point.x, vertex.point.y, vertex.point.z, 1};
     for (int input = 0; input < kInputs; ++input) *amount++ = {input, float(inputs[input])};
     radius_ = larger(radius_, vertex.radius);
-    Extremes* extremes = extremes_.data() + kInputs;
-    visit([&](int unit, double value, double doubt) {
-      *amount++ = {kInputs + unit, float(value)};
-      extremes[unit] = {larger(extremes[unit].value, value), larger(extremes[unit].doubt, doubt)};
-    });
+    visit([&](int unit, float value) { *amount++ = {kInputs + unit, value}; });
     *amount++ = {-1, 0};
     longest_ = std::max(longest_, int(amount - (amounts_.data() + used_)));
     used_ = amount - amounts_.data();
   }
+  // A unit's symbol is as large as `value` at some vertex, or has an error of `doubt`.
+  void allow_for(int unit, double value, double doubt) {
+    Extremes& extremes = extremes_[kInputs + unit];
+    extremes = {larger(extremes.value, value), larger(extremes.doubt, doubt)};
+  }
   // Marks, as kept, each frozen unit that may have changed sign. True if there is none.
-  bool confirm(const Folder& folder, Vec3 normal, Guess& guess);
+  bool confirm(Folder& folder, Vec3 normal, Guess& guess);
 
  private:
   // The largest of a symbol's values, and of their errors, over all vertices.
@@ -42,7 +43,7 @@ class FrozenCheck {
     double value, doubt;
   };
 
-  void bound_all(const Folder& folder, Vec3 normal);
+  void find_risky(Folder& folder, Vec3 normal);
 
   const SimdLoops& loops_;
   int symbols_ = 0, longest_ = 0;
@@ -51,9 +52,9 @@ class FrozenCheck {
   Buffer<Amount> amounts_;  // each vertex's nonzero symbols, then one with a negative index
   std::size_t used_ = 0;
   std::vector<Extremes> extremes_;
-  std::vector<int> seen_, risky_;  // symbols that are not always zero; frozen units
-  Buffer<double> forms_, floors_, doubts_;
-  std::vector<double> scales_;
+  std::vector<Folder::Range> ranges_;
+  std::vector<int> risky_;
+  std::vector<double> halves_, doubts_, largest_, scales_;
   Buffer<float> columns_, lowest_;
 };
 

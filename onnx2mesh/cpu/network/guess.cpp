@@ -3,9 +3,8 @@
 namespace o2m {
 namespace {
 
-constexpr int kSide = 3;  // of the lattice
-// A unit is kept if it comes within these shares of its range along the surface, plus its change across it, of zero.
-constexpr float kAlong = 0.1f, kAcross = 0.1f;
+// With more weights than the cache holds, a fine guess costs more than the leaves that a coarse one sends round again.
+constexpr std::size_t kMostWeightsForFineGuess = 1 << 19;
 
 }  // namespace
 
@@ -26,14 +25,19 @@ void Guess::include(const Word* other) {
     for (std::size_t word = 0; word < kept.size(); ++word) kept[word] |= in_box[word];
 }
 
-Guesser::Guesser(const Problem& problem) : whole_(problem.whole), lattice_(problem), surface_(problem) {}
+Guesser::Guesser(const Problem& problem)
+    : whole_(problem.whole),
+      recipe_(whole_.weights.size() > kMostWeightsForFineGuess ? kCoarse : kFine),
+      lattice_(problem),
+      surface_(problem) {}
 
 void Guesser::sample_lattice(const Box& box) {
+  const int side = recipe_.side;
   points_.clear();
-  const Vec3 step = (1.0 / (kSide - 1)) * (box.high - box.low);
-  for (int x = 0; x < kSide; ++x)
-    for (int y = 0; y < kSide; ++y)
-      for (int z = 0; z < kSide; ++z) points_.push_back(box.low + Vec3{x * step.x, y * step.y, z * step.z});
+  const Vec3 step = (1.0 / (side - 1)) * (box.high - box.low);
+  for (int x = 0; x < side; ++x)
+    for (int y = 0; y < side; ++y)
+      for (int z = 0; z < side; ++z) points_.push_back(box.low + Vec3{x * step.x, y * step.y, z * step.z});
   const int count = int(points_.size()), nodes = whole_.nodes();
   lattice_.evaluate(points_.data(), count);
 
@@ -42,8 +46,8 @@ void Guesser::sample_lattice(const Box& box) {
   box_high_.assign(nodes, -HUGE_VALF);
   const auto is_outside = [&](int point) { return lattice_.values(point)[whole_.field()] > 0; };
   for (int point = 0; point < count; ++point) {
-    for (const int along : {1, kSide, kSide * kSide})
-      if (point / along % kSide && is_outside(point) != is_outside(point - along))
+    for (const int along : {1, side, side * side})
+      if (point / along % side && is_outside(point) != is_outside(point - along))
         crossings_.push_back({point - along, point});
     const float* values = lattice_.values(point);
     for (int node = kInputs; node < nodes; ++node) {
@@ -94,8 +98,8 @@ void Guesser::guess(const Box& box, Guess& guess) {
   for (auto* bits : {&guess.state, &guess.kept, &guess.in_box}) bits->assign(whole_.state.size(), 0);
   const float* middle = surface_.values(int(crossings_.size()));
   for (int node = kInputs; node < whole_.field(); ++node) {
-    const float margin = kAlong * (high_[node] - low_[node]) + kAcross * step_[node];
-    const float box_margin = kAlong * (box_high_[node] - box_low_[node]);
+    const float margin = recipe_.along * (high_[node] - low_[node]) + recipe_.across * step_[node];
+    const float box_margin = recipe_.along * (box_high_[node] - box_low_[node]);
     const bool in_box = (box_low_[node] <= box_margin) & (box_high_[node] >= -box_margin);
     const bool is_near = crossings_.empty() ? in_box : (low_[node] <= margin) & (high_[node] >= -margin);
     const bool is_on = (is_near | crossings_.empty()) ? middle[node] > 0 : low_[node] > 0;

@@ -27,10 +27,19 @@ class Guesser {
     int from, to;  // lattice points
   };
 
+  // The lattice has `side` points along each axis. A unit is kept if it comes within a share `along` of its range along
+  // the surface, plus a share `across` of its change across it, of zero.
+  struct Recipe {
+    int side;
+    float along, across;
+  };
+  static constexpr Recipe kFine = {3, 0.15f, 0.12f}, kCoarse = {2, 0.1f, 0.03f};
+
   void sample_lattice(const Box& box);
   void sample_surface();
 
   const Net& whole_;
+  const Recipe recipe_;
   NarrowEvaluator lattice_, surface_;
   std::vector<Point> points_, probes_;
   std::vector<Crossing> crossings_;

@@ -17,7 +17,8 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
   };
 
   for (const Layer& layer : whole.layers) {
-    const double roundoff = 4 * sum_roundoff(layer.inputs) * sum_roundoff(layer.inputs);
+    // In each of four rows, n rests of at most 5 u times the terms' sizes are summed, with an error of (n + 2) u each.
+    const double roundoff = 24 * sum_roundoff(layer.inputs) * sum_roundoff(layer.inputs);
     terms_.clear();
     for (int input = 0; input < layer.inputs; ++input) {
       const int source = whole.sources[layer.sources + input];
@@ -25,14 +26,17 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
       if (slope == 0) continue;
       PreciseTerm& term = terms_.emplace_back();
       term.weights = whole.row(layer, input);
-      term.error = std::abs(slope) * padded(error[source] + roundoff * size_of(source));
+      const double size = size_of(source);
+      term.error = std::abs(slope) * padded(error[source] + roundoff * size);
+      term.size = std::abs(slope) * size;
       for (int row = 0; row < 4; ++row) {
         const double value = high[row * stride + source];
         term.high[row] = slope * value;
         term.low[row] = std::fma(slope, value, -term.high[row]) + slope * low[row * stride + source];
       }
     }
-    problem_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width, high + layer.first, stride);
+    problem_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width, cell.table.reach, high + layer.first,
+                                 stride);
   }
 
   const PlaneTable& table = cell.table;

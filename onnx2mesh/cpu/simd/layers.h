@@ -79,7 +79,7 @@ O2M_INLINE void sum_forms(const Feeds& feeds, const LayerForms& layer, int symbo
       unrolled<Packs>([&](int pack) { weights[pack] = load(packed + pack * kWidth); });
       const double* form = tile + feed->form;
       unrolled<kTile * Packs>(
-          [&](int sum) { sums[sum] = mul_add(weights[sum % Packs], spread(form[sum / Packs]), sums[sum]); });
+          [&](int sum) { sums[sum] = mul_add(weights[sum % Packs], spread(form[sum / Packs * kLanes]), sums[sum]); });
     }
     double* rows = layer.rows + symbol * layer.stride + at;
     unrolled<kTile * Packs>(
@@ -124,6 +124,13 @@ void combine(const Feeds& all_feeds, const Symbols& all_symbols, const LayerForm
     sum_forms<kPacks>(feeds, layer, symbols.count, at);
     sum_ranges<kPacks>(symbols, layer, at);
   });
+}
+
+void bound_forms(const Symbols& all_symbols, const LayerForms& whole_layer) {
+  const Symbols symbols = all_symbols;
+  const LayerForms layer = whole_layer;
+  for_each_tile<kRegisters / 8>(layer.width,
+                                [&](auto packs, int at) { sum_ranges<decltype(packs)::count>(symbols, layer, at); });
 }
 
 void forward(const LayerView& layer, const double* off, const double* on, Term* terms, double* values) {
@@ -193,12 +200,12 @@ void forward_narrow(const NarrowLayer& whole_layer, const float* off, const floa
   });
 }
 
-// a * b - product, exactly.
-O2M_INLINE Pack product_rest(Pack a, Pack b, Pack product) {
+// `mul_add` with one rounding, at any cost.
+O2M_INLINE Pack fused(Pack a, Pack b, Pack c) {
 #if defined(__AVX2__) || defined(__aarch64__)
-  return mul_add(a, b, -product);
+  return mul_add(a, b, c);
 #else
-  return Pack{__builtin_fma(a[0], b[0], -product[0]), __builtin_fma(a[1], b[1], -product[1])};
+  return Pack{__builtin_fma(a[0], b[0], c[0]), __builtin_fma(a[1], b[1], c[1])};
 #endif
 }
 
@@ -208,24 +215,31 @@ O2M_INLINE Pack sum_rest(Pack a, Pack b, Pack sum) {
   return (a - (sum - part)) + (b - part);
 }
 
-void sum_precisely(const PreciseTerm* terms, int count, int width, double* rows, int stride) {
+// Each sum starts from four times the sizes of its terms, and so stays within a factor of two of itself. Then the
+// difference of two partial sums is exact, and one fused operation gives what rounding took from a term.
+void sum_precisely(const PreciseTerm* terms, int count, int width, double reach, double* rows, int stride) {
   for (int at = 0; at < width; at += kWidth) {
-    Pack high[4] = {}, low[4] = {}, error{};
+    Pack error{}, size{};
+    for (const PreciseTerm* term = terms; term != terms + count; ++term) {
+      const Pack weight = absolute(load(term->weights + at));
+      error = mul_add(weight, spread(term->error), error);
+      size = mul_add(weight, spread(term->size), size);
+    }
+    const Pack starts[2] = {4 * size / reach, 4 * size};
+    Pack high[4] = {starts[0], starts[0], starts[0], starts[1]}, low[4] = {};
     for (const PreciseTerm* term = terms; term != terms + count; ++term) {
       prefetch(term->weights + at + kLanes);
       const Pack weight = load(term->weights + at);
-      error = mul_add(absolute(weight), spread(term->error), error);
       unrolled<4>([&](int row) {
-        const Pack value = spread(term->high[row]), product = weight * value, sum = high[row] + product;
-        low[row] += mul_add(weight, spread(term->low[row]), product_rest(weight, value, product)) +
-                    sum_rest(high[row], product, sum);
+        const Pack value = spread(term->high[row]), sum = fused(weight, value, high[row]);
+        low[row] += mul_add(weight, spread(term->low[row]), fused(weight, value, high[row] - sum));
         high[row] = sum;
       });
     }
     unrolled<4>([&](int row) {
-      const Pack sum = high[row] + low[row];
+      const Pack bulk = high[row] - starts[row / 3], sum = bulk + low[row];
       store(rows + row * stride + at, sum);
-      store(rows + (4 + row) * stride + at, sum_rest(high[row], low[row], sum));
+      store(rows + (4 + row) * stride + at, sum_rest(bulk, low[row], sum));
     });
     store(rows + 8 * stride + at, error);
   }

@@ -2,11 +2,13 @@
 #include "cpu/simd/many_boxes.h"
 #include "cpu/simd/many_cells.h"
 #include "cpu/simd/one_cell.h"
+#include "cpu/simd/signs.h"
 
 namespace o2m {
 
 extern const SimdLoops O2M_SIMD_TABLE;
-const SimdLoops O2M_SIMD_TABLE = {combine,     forward, forward_narrow, sum_precisely, lowest,
-                                  cell_planes, trace,   trace_group,    sift_boxes,    kCells};
+const SimdLoops O2M_SIMD_TABLE = {combine,        bound_forms,   classify, pass_on,     forward,
+                                  forward_narrow, sum_precisely, lowest,   cell_planes, trace,
+                                  trace_group,    sift_boxes,    kCells};
 
 }  // namespace o2m

@@ -17,6 +17,9 @@ O2M_INLINE int round_to_narrow_lanes(int count) { return (count + kNarrowLanes -
 constexpr int kTile = 6;
 O2M_INLINE int whole_tiles(int count) { return (count + kTile - 1) / kTile * kTile; }
 
+// Within a tile of symbols, forms lie in blocks of `kLanes` nodes, with a row for each symbol.
+O2M_INLINE int place_of_form(int node) { return node / kLanes * kLanes * kTile + node % kLanes; }
+
 // A node that feeds a layer, as a linear form over the box's symbols.
 struct Feed {
   const double* weights;  // on the layer's nodes
@@ -52,6 +55,37 @@ struct LayerForms {
   int width;
   long stride;
   double *rows, *error, *slope_error, *middle, *radius, *steepness;
+};
+
+// What else decides the signs of a layer's nodes. The arrays start at its first node, and are not padded.
+struct LayerFacts {
+  const double *off, *on, *error, *slope_error;
+  double roundoff;  // of a form's range
+  bool is_tight;
+  int first;
+  const Word *state = nullptr, *kept = nullptr;  // a guess, over all nodes, or null
+  // For the bound that knows that errors do not all add up; it is not used if `row_norm` is null.
+  const double* row_norm = nullptr;
+  const Feed *inputs_begin = nullptr, *inputs_end = nullptr;  // the feeds that are the point and the constant
+  double error_norm = 0, size_norm = 0;                       // 2-norms over the others
+};
+
+struct OutputBounds {
+  double *size, *steepness, *error, *slope_error;
+};
+
+// An output is `factor` times z plus, if the unit is kept, its bend times a symbol that lies in [0, top].
+struct LayerSigns {
+  static constexpr long long kMayChange = 1, kKept = 2, kFrozen = 4, kOn = 8, kLive = 16;
+
+  long long* kinds;
+  double *size, *share, *top, *steepest, *factor;
+  OutputBounds outputs;
+};
+
+struct LayerTotals {
+  double error_squares, fresh_squares, largest_factor;  // fresh errors are those that arise in this layer
+  bool overflows;
 };
 
 // A cell's planes as rows of `stride` values: x, y, z, offset, and the 1-norm of the normal.
@@ -93,7 +127,9 @@ struct CellGroup {
 
   int sizes[kMostCells];                         // 0 if undecided
   double vertices[kMostCorners][4][kMostCells];  // x, y, z and radius
-  float narrow_radii[kMostCorners][kMostCells];
+
+  // [unit][2]: a flipped unit's largest value at any vertex so far, and the largest error of one. The caller clears it.
+  float* extremes;
 
   double* wide;   // [plane][4]; the caller fills in the walls
   float* narrow;  // [plane][kPlaneRows]; the same
@@ -170,21 +206,27 @@ struct PointRows {
   }* inputs;  // scratch
 };
 
-// An input whose plane is `high + low`, to within `error`.
+// An input whose plane is `high + low`, to within `error`. `size` bounds its offset, and `reach` times its slopes.
 struct PreciseTerm {
   const double* weights;
-  double high[4], low[4], error;
+  double high[4], low[4], error, size;
 };
 constexpr int kPreciseRows = 9;
 
 struct SimdLoops {
   // A node's form is the sum of weight * form over the feeds, and its error that of |weight| * error.
   void (*combine)(const Feeds& feeds, const Symbols& symbols, const LayerForms& layer);
+  // Only the last step of that: the ranges of forms that are there.
+  void (*bound_forms)(const Symbols& symbols, const LayerForms& layer);
+  // Also completes the errors in `forms`.
+  LayerTotals (*classify)(const LayerFacts& facts, const LayerForms& forms, const LayerSigns& signs);
+  // Stores each node's form times its factor where `Feeds::forms` has them.
+  void (*pass_on)(const LayerForms& layer, const double* factors, int symbols, double* forms, long tile_stride);
   // One layer at a point. `values` holds each node's z.
   void (*forward)(const LayerView& layer, const double* off, const double* on, Term* terms, double* values);
   void (*forward_narrow)(const NarrowLayer& layer, const float* off, const float* on, const PointRows& points);
   // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
-  void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double* rows, int stride);
+  void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double reach, double* rows, int stride);
   // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
   void (*lowest)(const Amount* begin, const Amount* end, const float* columns, int width, int stride, float* result);
   // The reference cell's planes plus, for each flip, its row of `effects` times its own plane.

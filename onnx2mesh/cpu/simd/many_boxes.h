@@ -70,7 +70,8 @@ class BoxSieve {
         factors_(outputs_ + kFormRows * (field_ + 1)),
         slopes_(factors_ + field_ + 1),
         gaps_(slopes_ + field_ + 1),
-        turns_(gaps_ + field_ + 1) {}
+        turns_(gaps_ + field_ + 1),
+        tilts_(turns_ + field_ + 1) {}
 
   // Encloses each unit: slope * z <= output <= slope * z + gap. Returns how many may change sign.
   Ints enclose_units() {
@@ -117,7 +118,8 @@ class BoxSieve {
     return least > doubt * (1 + 4 * net_.roundoff);
   }
 
-  // Where a unit may change sign, its slope is within a half of the mean of its two.
+  // Where a unit may change sign, relu(z) rises by between min(r, 0) and max(r, 0) if z rises by r. Over the range
+  // of r, the second is below a chord, share * r + turn, and the first is r less the second.
   Ints is_monotone() {
     Floats direction[3];
     choose_direction(direction);
@@ -128,15 +130,19 @@ class BoxSieve {
     sum_forward<2>(net_, outputs_, [&](int node, Floats* rise) {
       const Ints is_open = gaps_[node] != 0;
       const Floats radius = rise[1] + net_.slope_error[node], size = absolute(rise[0]) + radius;
+      const Floats low = rise[0] - radius, high = rise[0] + radius, rounding = 4 * net_.roundoff * size;
+      const Floats share = low > 0 ? spread(1.0f) : high < 0 ? Floats{} : high / (high - low);
+      const Floats at_low = -share * low, at_high = (1 - share) * high;
       slopes_[node] = is_open ? spread(net_.off[node] + 0.5f) : slopes_[node];
-      turns_[node] = is_open ? 0.5f * size : Floats{};
+      tilts_[node] = is_open ? share - 0.5f : Floats{};
+      turns_[node] = is_open ? greater(at_low, at_high) + rounding : Floats{};
       rise[0] *= slopes_[node];
-      rise[1] = mul_add(absolute(slopes_[node]), radius, turns_[node] + 4 * net_.roundoff * size);
+      rise[1] = mul_add(absolute(slopes_[node]), radius, (is_open ? 0.5f * size : Floats{}) + rounding);
     });
     factors_[field_] = spread(1.0f);
     Floats doubt = spread(net_.slope_error[field_]);
     sum_backward(net_, factors_, [&](int node, Floats factor) {
-      const Floats on_z = factor * slopes_[node];
+      const Floats on_z = factor * (slopes_[node] + (factor > 0 ? -tilts_[node] : tilts_[node]));
       doubt += mul_add(absolute(on_z), spread(net_.slope_error[node]), absolute(factor) * turns_[node]);
       return on_z;
     });
@@ -146,12 +152,12 @@ class BoxSieve {
       // An exactly level direction is this near.
       doubt += absolute(factors_[axis]) * net_.roundoff;
     }
-    return absolute(rise) > doubt * (1 + 4 * net_.roundoff);
+    return rise > doubt * (1 + 4 * net_.roundoff);
   }
 
  private:
   static constexpr int kFormRows = 5;  // x, y, z, the value at the centre, and a radius
-  static_assert(kFormRows + 4 <= BoxGroup::kScratchRows);
+  static_assert(kFormRows + 5 <= BoxGroup::kScratchRows);
 
   // The steepest level one. NaN if there is none.
   void choose_direction(Floats* direction) const {
@@ -169,17 +175,16 @@ class BoxSieve {
   const ScaledNet net_;
   BoxGroup& group_;
   const int field_;
-  Floats *const outputs_, *const factors_, *const slopes_, *const gaps_, *const turns_;
+  Floats *const outputs_, *const factors_, *const slopes_, *const gaps_, *const turns_, *const tilts_;
 };
 
 void sift_boxes(const ScaledNet& net, BoxGroup& group) {
   // With more units than this, the test for monotony hardly ever succeeds.
-  constexpr int kMostMonotoneUnits = 80;
+  constexpr int kMostMonotoneUnits = 120;
   BoxSieve sieve(net, group);
   const Ints units = sieve.enclose_units();
   Ints is_dropped = sieve.keeps_sign();
-  const Mask has_hope = Mask(~is_dropped & (units <= kMostMonotoneUnits));
-  if (across_lanes(has_hope, [](Mask a, Mask b) { return a | b; })[0]) is_dropped |= sieve.is_monotone();
+  if (any_of(~is_dropped & (units <= kMostMonotoneUnits))) is_dropped |= sieve.is_monotone();
   store(group.units, units);
   store(group.is_dropped, is_dropped);
 }

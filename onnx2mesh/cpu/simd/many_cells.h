@@ -23,38 +23,39 @@ void group_planes(const PatchTables& tables, const CellGroup& group, int half) {
   float* const narrow = group.narrow + first;
   double* const terms = group.terms;
   const double** const effects = group.effects;
+  const auto put = [&](long plane, int row, Pack value) {
+    store(wide + (4 * plane + row) * kCells, value);
+    store(narrow + (kPlaneRows * plane + row) * kCells, narrowed(value));
+  };
+
   int flipped = 0, word = -1;
   Mask bits{};
   Word any_bits = 0;
-
-  const auto finish = [&](int plane, const Pack* sums) __attribute__((always_inline)) {
-    if (plane >> 6 != word) {
-      word = plane >> 6;
-      any_bits = 0;
-      unrolled<kWidth>([&](int lane) { any_bits |= bits[lane] = group.flips[first + lane][word]; });
-    }
-    Mask sign{};
-    const auto put = [&] {
+  // Keeps the terms of the flipped units before `end`, and turns their planes around.
+  const auto flip_until = [&](int end) {
+    for (;; any_bits &= any_bits - 1) {
+      while (!any_bits && 64 * (word + 1) < end) {
+        ++word;
+        unrolled<kWidth>([&](int lane) { any_bits |= bits[lane] = group.flips[first + lane][word]; });
+      }
+      const long unit = any_bits ? 64 * word + __builtin_ctzll(any_bits) : end;
+      if (unit >= end) return;
+      const Mask sign = (bits << (63 - (unit & 63))) & (-0x7fffffffffffffffLL - 1);
       unrolled<4>([&](int row) {
-        const Pack inward = Pack(Mask(sums[row]) ^ sign);
-        store(wide + (4L * plane + row) * kCells, inward);
-        store(narrow + (long(kPlaneRows) * plane + row) * kCells, narrowed(inward));
+        const Mask sum = load<Mask>(wide + (4 * unit + row) * kCells);
+        store(terms + (4 * flipped + row) * kWidth, sum & (sign < 0));
+        put(unit, row, Pack(sum ^ sign));
       });
-    };
-    if (!(any_bits >> (plane & 63) & 1)) return put();
-    sign = (bits << (63 - (plane & 63))) & (-0x7fffffffffffffffLL - 1);
-    unrolled<4>([&](int row) { store(terms + (4 * flipped + row) * kWidth, Mask(sums[row]) & (sign < 0)); });
-    effects[flipped++] = patch.effects + long(plane) * patch.stride;
-    put();
+      effects[flipped++] = patch.effects + unit * patch.stride;
+    }
   };
   for (int layer = 0; layer < patch.layers; ++layer) {
-    const int earlier = flipped;
     const auto tile = [&](auto planes, int at) {
       constexpr int kPlanes = decltype(planes)::count;
       Pack sums[4 * kPlanes];
       unrolled<4 * kPlanes>(
           [&](int sum) { sums[sum] = spread(patch.reference[sum % 4 * patch.stride + at + sum / 4]); });
-      for (int flip = 0; flip < earlier; ++flip) {
+      for (int flip = 0; flip < flipped; ++flip) {
         Pack effect[kPlanes];
         unrolled<kPlanes>([&](int plane) { effect[plane] = spread(effects[flip][at + plane]); });
         unrolled<4>([&](int row) {
@@ -63,9 +64,10 @@ void group_planes(const PatchTables& tables, const CellGroup& group, int half) {
               [&](int plane) { sums[4 * plane + row] = mul_add(effect[plane], term, sums[4 * plane + row]); });
         });
       }
-      unrolled<kPlanes>([&](int plane) { finish(at + plane, sums + 4 * plane); });
+      unrolled<4 * kPlanes>([&](int sum) { put(long(at) + sum / 4, sum % 4, sums[sum]); });
     };
     for_each_tile<kRegisters / 5, 1>(patch.layer_starts[layer + 1], tile, patch.layer_starts[layer]);
+    flip_until(patch.layer_starts[layer + 1]);
   }
 }
 
@@ -91,22 +93,55 @@ O2M_INLINE GroupSweep sweep_group(const PatchTables& patch, const float* narrow,
   // As unsigned integers, negative floats rise as they fall. The last bits of each ratio make way for its plane.
   typedef unsigned Bits __attribute__((vector_size(sizeof(Ints))));
   const int index_bits = (2 << (31 - __builtin_clz(count))) - 1;
-  Ints unclear = Ints{} + count, index{};
-  Bits least{};
+  Ints unclear = Ints{} + count;
+  Bits least{}, tag = Bits{} + index_bits;
 #pragma GCC unroll 2
-  for (int plane = 0; plane < count; ++plane, narrow += kPlaneRows * kCells, index += 1) {
+  for (int plane = 0; plane < count; ++plane, narrow += kPlaneRows * kCells, tag -= 1) {
     const auto row = [&](int at) { return load<Floats>(narrow + at * kCells); };
     const Floats nx = row(0), ny = row(1), nz = row(2);
     const Floats value = mul_add(nx, x, mul_add(ny, y, mul_add(nz, z, row(3))));
-    const Ints is_clear = value > mul_add(row(4), radius, spread(errors[plane]));
-    const Bits ratio =
-        Bits(((Ints(mul_add(nx, dx, mul_add(ny, dy, nz * dz)) / value) | index_bits) ^ index) & is_clear);
+    const Floats margin = mul_add(row(4), radius, spread(errors[plane]));
+    const Bits ratio = (Bits(rough_ratio(mul_add(nx, dx, mul_add(ny, dy, nz * dz)), value)) & ~index_bits) | tag;
     store(values + plane * kCells, value);
+#if defined(__AVX512F__)
+    // GCC would turn the mask into a vector first.
+    const __mmask16 is_clear = _mm512_cmp_ps_mask(value, margin, _CMP_GT_OQ);
+    unclear = Ints(_mm512_mask_sub_epi32(__m512i(unclear), is_clear, __m512i(unclear), _mm512_set1_epi32(1)));
+    least = Bits(_mm512_mask_max_epu32(__m512i(least), is_clear, __m512i(least), __m512i(ratio)));
+#else
+    const Ints is_clear = value > margin;
+    const Bits candidate = ratio & Bits(is_clear);
     unclear += is_clear;
-    least = ratio > least ? ratio : least;
+    least = candidate > least ? candidate : least;
+#endif
   }
   const Ints has_next = Ints(least) < 0;
   return {unclear & has_next, ~Ints(least) & index_bits & has_next};
+}
+
+// `radius` is the largest of each cell's vertices, and no cell has more than `corners`.
+O2M_INLINE void raise_extremes(const PatchTables& patch, const CellGroup& group, Ints sizes, int corners,
+                               Floats radius) {
+  const long corner_stride = long(patch.stride) * kCells;
+  for (int first = 0; first < patch.surface; first += 32) {
+    Ints bits{};
+    unsigned any_bits = 0;
+    unrolled<kCells>([&](int cell) { any_bits |= bits[cell] = int(group.flips[cell][first / 64] >> first % 64); });
+    bits &= sizes > 0;
+    for (; any_bits; any_bits &= any_bits - 1) {
+      const long unit = first + __builtin_ctz(any_bits);
+      const Ints is_flipped = (bits >> (unit - first) & 1) != 0;
+      Floats value{};
+      for (int corner = 0; corner < corners; ++corner)
+        value = corner < sizes ? greater(load<Floats>(group.values + corner * corner_stride + unit * kCells), value)
+                               : value;
+      const Floats norm = load<Floats>(group.narrow + (kPlaneRows * unit + 4) * kCells);
+      const Floats doubt = norm * radius + patch.narrow_error[unit] + 0x1p-21f * value;
+      float* extremes = group.extremes + 2 * unit * kCells;
+      store(extremes, greater(is_flipped ? value : Floats{}, load<Floats>(extremes)));
+      store(extremes + kCells, greater(is_flipped ? doubt : Floats{}, load<Floats>(extremes + kCells)));
+    }
+  }
 }
 
 void trace_group(const PatchTables& tables, CellGroup& group) {
@@ -129,7 +164,9 @@ void trace_group(const PatchTables& tables, CellGroup& group) {
   Ints is_open{}, sizes{};
   unrolled<kCells>([&](int cell) { is_open[cell] = -(cell < group.count); });
   float ray[7][kCells] = {};
-  for (int corner = 0; corner < CellGroup::kMostCorners; ++corner) {
+  Floats widest{};
+  int corner = 0;
+  for (; corner < CellGroup::kMostCorners && any_of(is_open); ++corner) {
     for (int half = 0; half < halves; ++half) {
       const int first = half * kWidth;
       const PlaneOf<Pack> ahead = gather_planes(patch, group.wide, group.planes[corner], half);
@@ -144,16 +181,16 @@ void trace_group(const PatchTables& tables, CellGroup& group) {
       unrolled<4>([&](int row) { store(group.vertices[corner][row] + first, row < 3 ? rows[row] : radius); });
       behind[half] = ahead;
     }
-    store(group.narrow_radii[corner], load<Floats>(ray[3]));
+    widest = is_open ? greater(load<Floats>(ray[3]), widest) : widest;
     const GroupSweep sweep = sweep_group(patch, group.narrow, ray, group.values + corner * patch.stride * kCells);
     is_open &= sweep.unclear == 3;
     const Ints closes = is_open & (load<Ints>(group.planes[corner]) == first_in) & (sweep.next == first_out);
     sizes |= closes & (corner + 1);
     is_open &= ~closes;
     store(group.planes[corner + 1], sweep.next);
-    if (!across_lanes(Mask(is_open), [](Mask a, Mask b) { return a | b; })[0]) break;
   }
   store(group.sizes, sizes);
+  raise_extremes(patch, group, sizes, corner, widest);
 }
 
 }  // namespace

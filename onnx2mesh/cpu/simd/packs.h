@@ -57,6 +57,10 @@ O2M_INLINE Pack spread(double value) { return value - Pack{}; }
 O2M_INLINE Floats spread(float value) { return value - Floats{}; }
 O2M_INLINE Pack absolute(Pack pack) { return Pack(Mask(pack) & 0x7fffffffffffffffLL); }
 O2M_INLINE Floats absolute(Floats floats) { return Floats(Ints(floats) & 0x7fffffff); }
+template <class Vector>
+O2M_INLINE Vector greater(Vector a, Vector b) {
+  return a > b ? a : b;
+}
 #if defined(__AVX2__) && !defined(__AVX512F__)
 O2M_INLINE Pack widened(HalfFloats floats) { return _mm256_cvtps_pd(floats); }  // GCC would convert it in halves
 #else
@@ -79,6 +83,13 @@ O2M_INLINE Pack mul_add(Pack a, Pack b, Pack c) { return a * b + c; }
 O2M_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return a * b + c; }
 #endif
 
+// To at least 14 bits.
+#if defined(__AVX512F__)
+O2M_INLINE Floats rough_ratio(Floats a, Floats b) { return a * _mm512_maskz_rcp14_ps(0xffff, b); }
+#else
+O2M_INLINE Floats rough_ratio(Floats a, Floats b) { return a / b; }
+#endif
+
 // Leaves the reduction of all lanes in every lane.
 template <class Vector, class Join>
 O2M_INLINE Vector across_lanes(Vector v, Join join) {
@@ -97,6 +108,11 @@ O2M_INLINE Vector across_lanes(Vector v, Join join) {
 template <class Vector>
 O2M_INLINE auto total(Vector v) {
   return across_lanes(v, [](Vector a, Vector b) { return a + b; })[0];
+}
+
+template <class Vector>
+O2M_INLINE bool any_of(Vector lanes) {
+  return across_lanes(Mask(lanes), [](Mask a, Mask b) { return a | b; })[0];
 }
 
 template <int Count, class Visit>
