@@ -56,7 +56,7 @@ class BlockGrid {
 };
 
 // A block is some tens of cells across, and is split where they are denser.
-inline double cells_across_block(const Net& whole) { return 22 + 0.02 * std::sqrt(double(whole.weights.size())); }
+inline double cells_across_block(const Net& whole) { return 21 + 0.025 * std::sqrt(double(whole.weights.size())); }
 
 inline double smallest_leaf(const Box& bounds, double cell_size) {
   const double resolution = norm1(bounds.low - Box::around(bounds.low, bounds.high, 0).low);

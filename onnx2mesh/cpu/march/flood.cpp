@@ -36,6 +36,18 @@ Word* Flood::add_piece(int& slot, const Piece& piece, const Word* flips) {
   return copy;
 }
 
+bool Flood::has(Name name) {
+  if (slot(name) >= 0) return true;
+  for (int unit = 0; piece_count_ && unit < patch_.units(); ++unit) {
+    const int neighbour = slot(name ^ patch_.key(unit));
+    if (neighbour < 0) continue;
+    const Corner* first = &corners_[pieces_[neighbour].first];
+    if (std::any_of(first, first + pieces_[neighbour].count, [&](const Corner& corner) { return corner.out == unit; }))
+      return true;
+  }
+  return false;
+}
+
 void Flood::spread_from(const Word* seed) {
   Piece first = {patch_.name_of(seed), 0, 0, true, false, 0, 0};
   for_each_bit(seed, words_, [&](int) { first.is_black = !first.is_black; });
@@ -45,7 +57,6 @@ void Flood::spread_from(const Word* seed) {
   const int units = patch_.units();
   const bool steps_across = !first.is_black && *std::max_element(planes.begin(), planes.end()) < units;
   if (steps_across) first = {first.name ^ patch_.key(first.out), first.out, first.in, true, false, 0, 0};
-  if (has(first.name)) return;
   if (!piece_count_) tracer_.start();
   make_room(1);
   int next = piece_count_;

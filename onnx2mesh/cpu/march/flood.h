@@ -24,7 +24,8 @@ class Flood {
 
   // Forgets the previous patch.
   void start();
-  bool has(Name name) { return slot(name) >= 0; }
+  // Whether the flood has met this cell, traced or not.
+  bool has(Name name);
   // Does nothing if the surface misses this cell within the patch.
   void spread_from(const Word* flips);
   // Appends all that was found since `start`.

@@ -135,16 +135,18 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
   if (is_last) signs.kinds[width - 1] &= LayerSigns::kMayChange;
 
   // Lists are made without branches, since the kinds follow no pattern.
-  grow_to(chosen_rows_, 2 * width);
-  int *const kept = chosen_rows_.data(), *const frozen = kept + width,
-             *turned_on = turned_on_.data() + turned_on_count_;
-  int kept_count = 0, frozen_count = 0;
+  grow_to(chosen_rows_, 3 * width + kLanes);
+  int *const kept = chosen_rows_.data(), *const frozen = kept + width, *const passed = frozen + width;
+  int* turned_on = turned_on_.data() + turned_on_count_;
+  int kept_count = 0, frozen_count = 0, passed_count = 0;
+  const bool passes_all = width <= kWideLayer;
   for (int row = 0, first_form = forms_; row < width; ++row) {
     const auto is = [kind = signs.kinds[row]](long long wanted) { return int((kind & wanted) != 0); };
-    outputs_[first + row] = {place_of_form(first_form + row), length * is(LayerSigns::kLive), -1, 0};
-    kept[kept_count] = frozen[frozen_count] = row;
+    outputs_[first + row] = {place_of_form(first_form + passed_count), length * is(LayerSigns::kLive), -1, 0};
+    kept[kept_count] = frozen[frozen_count] = passed[passed_count] = row;
     *turned_on = parent.origin[first + row];
     kept_count += is(LayerSigns::kKept), frozen_count += is(LayerSigns::kFrozen), turned_on += is(LayerSigns::kOn);
+    passed_count += passes_all | is(LayerSigns::kLive);
   }
   turned_on_count_ = int(turned_on - turned_on_.data());
   std::fill_n(&layer_of_[first], width, layer_index + 1);
@@ -167,8 +169,10 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
   }
 
   grow_to(tiles_, whole_tiles(length) / kTile * tile_stride_);
-  problem_.loops.pass_on(forms, signs.factor, length, tiles_.data() + place_of_form(forms_), tile_stride_);
-  forms_ += round_to_lanes(width);
+  std::fill_n(passed + passed_count, kLanes, 0);
+  problem_.loops.pass_on(forms, signs.factor, passes_all ? nullptr : passed, passed_count, length,
+                         tiles_.data() + place_of_form(forms_), tile_stride_);
+  forms_ += round_to_lanes(passed_count);
   double norm = std::sqrt(totals.error_squares);
   if (layer.gain != 0)
     norm = std::min(norm, totals.largest_factor * layer.gain * facts.error_norm + std::sqrt(totals.fresh_squares));

@@ -33,7 +33,7 @@ class Guesser {
     int side;
     float along, across;
   };
-  static constexpr Recipe kFine = {3, 0.15f, 0.12f}, kCoarse = {2, 0.1f, 0.03f};
+  static constexpr Recipe kFine = {3, 0.15f, 0.12f}, kCoarse = {2, 0.15f, 0.05f};
 
   void sample_lattice(const Box& box);
   void sample_surface();

@@ -7,8 +7,6 @@
 namespace o2m {
 namespace {
 
-constexpr int kWideLayer = 100;
-
 // Fetches the next columns of a wide layer's weights in parts, between the products with the present ones. The
 // processor's own prefetcher does not follow the rows that are in use, and stalls if it is asked for all at once.
 template <class Input, class Fetch>

@@ -13,6 +13,8 @@ O2M_INLINE int round_to_lanes(int count) { return (count + kLanes - 1) / kLanes 
 constexpr int kNarrowLanes = 16;  // the same for float32
 O2M_INLINE int round_to_narrow_lanes(int count) { return (count + kNarrowLanes - 1) / kNarrowLanes * kNarrowLanes; }
 
+// A layer with more nodes than this strains the caches.
+constexpr int kWideLayer = 100;
 // A layer is computed for this many symbols, or points, at a time.
 constexpr int kTile = 6;
 O2M_INLINE int whole_tiles(int count) { return (count + kTile - 1) / kTile * kTile; }
@@ -220,8 +222,9 @@ struct SimdLoops {
   void (*bound_forms)(const Symbols& symbols, const LayerForms& layer);
   // Also completes the errors in `forms`.
   LayerTotals (*classify)(const LayerFacts& facts, const LayerForms& forms, const LayerSigns& signs);
-  // Stores each node's form times its factor where `Feeds::forms` has them.
-  void (*pass_on)(const LayerForms& layer, const double* factors, int symbols, double* forms, long tile_stride);
+  // Stores forms times their factors where `Feeds::forms` has them: those of the given columns, or else the first ones.
+  void (*pass_on)(const LayerForms& layer, const double* factors, const int* columns, int count, int symbols,
+                  double* forms, long tile_stride);
   // One layer at a point. `values` holds each node's z.
   void (*forward)(const LayerView& layer, const double* off, const double* on, Term* terms, double* values);
   void (*forward_narrow)(const NarrowLayer& layer, const float* off, const float* on, const PointRows& points);

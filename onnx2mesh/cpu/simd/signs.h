@@ -97,15 +97,26 @@ LayerTotals classify(const LayerFacts& layer_facts, const LayerForms& layer_form
   return {total(error_squares), total(fresh_squares), across_lanes(largest_factor, largest)[0], any_of(overflows)};
 }
 
-void pass_on(const LayerForms& whole_layer, const double* factors, int symbols, double* forms, long tile_stride) {
+void pass_on(const LayerForms& whole_layer, const double* factors, const int* columns, int count, int symbols,
+             double* forms, long tile_stride) {
   const LayerForms layer = whole_layer;
-  for (int symbol = 0; symbol < symbols; symbol += kTile, forms += tile_stride)
-    for (int at = 0; at < layer.width; at += kWidth) {
-      const Pack factor = load(factors + at);
-      const double* rows = layer.rows + symbol * layer.stride + at;
-      unrolled<kTile>(
-          [&](int row) { store(forms + place_of_form(at) + row * kLanes, factor * load(rows + row * layer.stride)); });
-    }
+  for (int symbol = 0; symbol < symbols; symbol += kTile, forms += tile_stride) {
+    const double* rows = layer.rows + symbol * layer.stride;
+    const auto copy = [&](const auto& read) {
+      for (int at = 0; at < count; at += kWidth) {
+        const Pack factor = read(factors, at);
+        unrolled<kTile>([&](int row) {
+          store(forms + place_of_form(at) + row * kLanes, factor * read(rows + row * layer.stride, at));
+        });
+      }
+    };
+    if (columns)
+      copy([&](const double* values, int at) {
+        return from_lanes([&](int lane) { return values[columns[at + lane]]; });
+      });
+    else
+      copy([&](const double* values, int at) { return load(values + at); });
+  }
 }
 
 }  // namespace
