@@ -14,6 +14,7 @@ set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 find_package(Threads REQUIRED)
+include(CheckCXXSymbolExists)
 
 # No contraction: the same vertex must round the same way wherever the compiler inlines it.
 set(flags -Wall -Wextra -Wshadow -ffp-contract=off -fno-math-errno)
@@ -50,6 +51,12 @@ endif()
 target_compile_options(_native PRIVATE ${flags})
 target_link_libraries(_native PRIVATE Threads::Threads)
 
+# Other packages load libstdc++, whose symbols would replace some of a shared libc++'s, and an exception would abort.
+check_cxx_symbol_exists(_LIBCPP_VERSION cstddef uses_libcxx)
+if(uses_libcxx AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
+  target_link_options(_native PRIVATE -static-libstdc++ LINKER:--exclude-libs,ALL)
+endif()
+
 function(add_simd_level name)
   add_library(${name} OBJECT onnx2mesh/cpu/simd/loops.cpp)
   target_compile_definitions(${name} PRIVATE O2M_SIMD_TABLE=${name}_loops)
@@ -59,7 +66,6 @@ endfunction()
 
 add_simd_level(baseline)
 # The compiler knows the target. CMake's own variable is the host's when a Mac builds for the other architecture.
-include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" targets_x86)
 if(targets_x86)
   add_simd_level(avx2 -mavx2 -mfma)

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -143,3 +144,15 @@ def test_a_batch_needs_no_fork(monkeypatch, tmp_path):
 def test_names_that_only_macos_would_confuse_are_refused(tmp_path):
     with pytest.raises(UsageError, match="2 models would be written"):
         batch.plan([Path("caf\u00e9.onnx"), Path("Cafe\u0301.onnx")], tmp_path, ".obj", None, {})
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux mixes the two C++ libraries")
+def test_the_kernel_can_raise_after_another_package_has_made_libstdcxx_global():
+    script = """
+import ctypes
+ctypes.CDLL("libstdc++.so.6", ctypes.RTLD_GLOBAL)
+from onnx2mesh.cpu import native
+native.parse_obj(b"f 1 2")
+"""
+    done = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True)
+    assert done.returncode == 1 and "ValueError: line 1 has a face with fewer" in done.stderr

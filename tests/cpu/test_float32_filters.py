@@ -25,9 +25,10 @@ def test_planes_that_float32_cannot_tell_apart_give_the_exact_faces(simd, monkey
             [part + nudge * rng.normal(size=part.shape) for part in layer] for layer in campaign.integer_layers(rng)
         ]
         exact, filtered = (campaign.through_kernel(layers, False, padding, weld=0) for padding in (0, 50))
-        assert len(exact[1]) == len(filtered[1])
+        assert [len(part) for part in exact] == [len(part) for part in filtered]
         if len(exact[1]):
-            np.testing.assert_allclose(np.sort(exact[0], axis=0), np.sort(filtered[0], axis=0), atol=1e-9)
+            # Where planes meet at an angle of `nudge`, rounding moves their vertex that much further.
+            assert np.abs(np.sort(exact[0], axis=0) - np.sort(filtered[0], axis=0)).max() < 2**-48 / nudge
             compared += 1
     assert compared > 25
 
