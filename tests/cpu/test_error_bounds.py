@@ -76,6 +76,7 @@ def are_units(field):
 
 
 @every_case
+@pytest.mark.slow
 def test_a_folded_network_is_within_its_errors(kind, simd):
     used = 0
     for seed in range(3):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,6 +17,7 @@ from onnx2mesh.frontend.walker import RULES, STRUCTURAL_RULES
 
 from ..networks import Graph, run
 
+RUNS_EMPTY_SUMS = [int(part) for part in onnxruntime.__version__.split(".")[:2]] >= [1, 24]
 I = lambda *values: np.array(values, np.int64)  # noqa: E731, E741
 F = lambda value: np.array(value, float)  # noqa: E731
 
@@ -75,7 +77,7 @@ CASES = {
     "sum mean": lambda g, x: g.Mean(g.Sum(x, R(4), g.Abs(x)), x, g.Relu(x)),
     "pow": lambda g, x: g.Pow(x, F(1)),
     "reduce sum 11": lambda g, x: g.ReduceSum(x, axes=[1, -1], keepdims=0),
-    "reduce sum 13": lambda g, x: g.ReduceSum(g.ReduceSum(x, noop_with_empty_axes=1), I(2)),
+    "reduce sum 13": lambda g, x: g.ReduceSum(g.ReduceSum(x, noop_with_empty_axes=1) if RUNS_EMPTY_SUMS else x, I(2)),
     "reduce mean 18": lambda g, x: g.ReduceMean(x, I(-2, 1)),
     "reduce l1": lambda g, x: g.ReduceL1(x, axes=[3]),
     "average pool": lambda g, x: g.AveragePool(x, kernel_shape=[2, 3], pads=[1, 1, 0, 1]),

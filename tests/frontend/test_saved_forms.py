@@ -34,7 +34,7 @@ FUSED = {
 
 @pytest.mark.parametrize("operator", FUSED)
 def test_optimised_by_onnxruntime(tmp_path, operator):
-    g = Graph()
+    g = Graph(opset=15)  # older runtimes do not fuse a later LeakyRelu
     model = g.model(g.dense(FUSED[operator](g), RANDOM.normal(size=(8, 1)), [0.1]))
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_EXTENDED

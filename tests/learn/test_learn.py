@@ -32,6 +32,7 @@ def assert_is_egg(path, center=CENTER):
     assert np.abs(np.linalg.norm((mesh.vertices - center) / RADII, axis=1) - 1).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_fit_keeps_the_shape_in_its_own_coordinates(command):
     egg().export("egg.stl")
     report = json.loads(
@@ -45,6 +46,7 @@ def test_fit_keeps_the_shape_in_its_own_coordinates(command):
     )
 
 
+@pytest.mark.slow
 def test_fit_closes_an_open_mesh_that_is_inside_out_and_far_away(tmp_path):
     far = np.array([4e5, 5e6, 0])
     trimesh.Trimesh(egg().vertices + far, egg().faces[40:, ::-1], process=False).export(tmp_path / "egg.obj")
@@ -53,6 +55,7 @@ def test_fit_closes_an_open_mesh_that_is_inside_out_and_far_away(tmp_path):
 
 
 @pytest.mark.parametrize("normals", [1, -1, 0], ids=["outward", "inward", "none"])
+@pytest.mark.slow
 def test_fit_takes_a_cloud(tmp_path, normals):
     np.savetxt(
         tmp_path / "egg.xyz", np.hstack([egg().vertices, normals * egg().vertex_normals]) if normals else egg().vertices
@@ -61,6 +64,7 @@ def test_fit_takes_a_cloud(tmp_path, normals):
     assert_is_egg(tmp_path / "egg.onnx")
 
 
+@pytest.mark.slow
 def test_a_smooth_model_is_distilled(tmp_path):
     onnx.save(smooth_ball(), tmp_path / "ball.onnx")
     report = fit(tmp_path / "ball.onnx", tmp_path / "student.onnx", level=0.25, **SMALL)
@@ -126,6 +130,7 @@ def bricks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("decoder", ["global", "local"])
+@pytest.mark.slow
 def test_a_trained_model_reconstructs_new_shapes(command, bricks, decoder):
     command("train", bricks, "bricks.onnx", "--decoder", decoder, "--depth", 2, "--width", 16, "--steps", 200)
     onnx.checker.check_model("bricks.onnx", full_check=True)
@@ -137,6 +142,7 @@ def test_a_trained_model_reconstructs_new_shapes(command, bricks, decoder):
         assert onnx2mesh.compare("shape.obj", "truth.ply", samples=2000)["iou"] > 0.75
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_model(bricks, tmp_path):
     def interrupt(stage, detail):
         if detail.startswith("55%"):

@@ -65,6 +65,7 @@ def test_the_preview_shows_a_shaded_shape_without_gaps(tmp_path):
 
 @settings(max_examples=12)
 @given(st.integers(0, 2**31), st.sampled_from([3e-4, 3e-3, 3e-2]), st.sampled_from([1, 0.1]), st.booleans())
+@pytest.mark.slow
 def test_a_tolerance_holds_both_ways(seed, distance, top, cap):
     mesh = onnx2mesh.extract(mlp(blob(3, 24, seed)), bounds=[-1, -1, -1, 1, 1, top], cap=cap)
     small = mesh.simplify(tolerance=distance)

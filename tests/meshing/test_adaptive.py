@@ -97,6 +97,7 @@ def test_a_model_exported_for_one_point_is_run_on_many_at_once(shape, monkeypatc
     assert 0 < len(runs) < mesh.report["evaluations"] / 20
 
 
+@pytest.mark.slow
 def test_a_model_for_one_point_that_would_mix_many_is_run_one_by_one():
     g = Graph(opset=13, points=[1, 3])
     radius = g.Add(g.ReduceL2("points", axes=[1]), g.ReduceL2("points"))
@@ -120,6 +121,7 @@ def test_a_large_mesh_is_searched_for_specks_that_no_value_hints_at(monkeypatch)
     assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 2
 
 
+@pytest.mark.slow
 def test_sampling_that_runs_over_its_budget_gives_way_to_exact_meshing(monkeypatch):
     for budget, method in (1e7, "adaptive"), (30_000, "exact"):
         monkeypatch.setattr(estimate, "sampling_budget", lambda *_, budget=budget: budget)
@@ -127,6 +129,7 @@ def test_sampling_that_runs_over_its_budget_gives_way_to_exact_meshing(monkeypat
         assert report["method"] == method and report["volume"] == pytest.approx(1 / 6, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_smooth_example_has_the_same_bytes_on_any_threads():
     one, *others = (onnx2mesh.extract(MODELS / "gyroid.onnx", tolerance="0.3%", threads=n) for n in (1, 2, 8))
     assert all(
@@ -145,6 +148,7 @@ def test_the_faster_method_is_taken_unless_one_is_named():
     assert report["certified"] and not report["exact"] and 0 < report["max_distance"] <= report["tolerance"] == 0.02
 
 
+@pytest.mark.slow
 def test_measuring_finds_and_repairs_what_the_lattice_missed():
     """A bead just off a step's surface leaves no trace in the values around it."""
     g = Graph(opset=13)
@@ -158,6 +162,7 @@ def test_measuring_finds_and_repairs_what_the_lattice_missed():
     assert stages.count("measuring") > 1 and mesh.report["components"] > 40
 
 
+@pytest.mark.slow
 def test_a_tolerance_that_is_not_met_is_told_with_its_figure(monkeypatch):
     monkeypatch.setattr(adaptive, "_DECIMATION_SHARE", 5)
     mesh = onnx2mesh.extract(smooth_ball(), tolerance=TOLERANCE)

@@ -46,6 +46,7 @@ def test_a_ground_plane_does_not_settle_the_side(command, height):
 
 
 @every_method
+@pytest.mark.slow
 def test_an_unsigned_distance_is_told_with_a_level_that_works(method):
     g = Graph()
     model = g.model(g.Abs(diamond_field(g)))

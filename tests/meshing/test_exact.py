@@ -40,6 +40,21 @@ def test_random_networks_bound_their_solid(depth, width):
     assert mesh.report["volume"] == pytest.approx(8 * (evaluate(layers, cloud) <= 0).mean(), abs=0.03)
 
 
+def test_a_network_large_enough_for_coarse_guesses_has_one_polygon_in_each_cell():
+    layers = blob(4, 420)
+    line = np.linspace(0, 1, 200)[:, None] * [1, 0, 0]
+    center = line[np.abs(evaluate(layers, line)).argmin()]
+    mesh = onnx2mesh.extract(mlp(layers), weld=0, bounds=[*center - 0.05, *center + 0.05], inside="negative")
+    truth.assert_manifold(mesh.vertices, mesh.faces, closed=False)
+    centers = mesh.vertices[mesh.faces].mean(axis=1)
+    assert np.abs(evaluate(layers, np.vstack([mesh.vertices, centers]))).max() < 1e-11
+    values, signs = centers, []
+    for weights, bias in layers[:-1]:
+        values = np.maximum(values @ weights + bias, 0)
+        signs.append(np.packbits(values > 0, axis=1))
+    assert len({row.tobytes() for row in np.hstack(signs)}) == mesh.report["cells"] > 2000
+
+
 def test_a_polytope_matches_qhull():
     rng, g = np.random.default_rng(0), Graph(dtype="f8")
     weights, bias = rng.normal(size=(40, 3)), -rng.uniform(0.5, 1, 40)
@@ -154,6 +169,7 @@ def test_a_small_shape_in_a_vast_box(knot):
 
 
 @pytest.mark.parametrize("distance", [1e-4, 3e-3, 0.03])
+@pytest.mark.slow
 def test_a_coarse_weld_leaves_a_closed_manifold_without_short_edges(distance, knot):
     mesh = onnx2mesh.extract(MODELS / "knot.onnx", weld=distance)
     truth.assert_manifold(mesh.vertices, mesh.faces)
@@ -196,6 +212,7 @@ def test_a_job_too_large_for_memory_is_refused_before_marching(monkeypatch):
         onnx2mesh.extract(MODELS / "gear.onnx")
 
 
+@pytest.mark.slow
 def test_the_search_after_empty_seeds_gives_up_on_a_large_network(monkeypatch):
     monkeypatch.setattr(exact, "_PATIENCE", 0)
     layers = blob(10, 256)

@@ -43,6 +43,7 @@ def test_one_decoder_with_many_codes(command):
     assert [record["code"] for record in done] == [0, 1, 2] and len(list(Path("out").glob("*.obj"))) == 3
 
 
+@pytest.mark.slow
 def test_only_stale_outputs_are_made_again(command):
     def statuses(*options):
         return [
@@ -83,6 +84,7 @@ class Crash:
         return os._exit, (1,)
 
 
+@pytest.mark.slow
 def test_a_crashed_worker_costs_only_its_own_task(tmp_path):
     tasks = [
         batch.Task(MODELS / "rings.onnx", tmp_path / f"{index}.ply", {"level": Crash()} if index == 1 else {})
@@ -93,6 +95,7 @@ def test_a_crashed_worker_costs_only_its_own_task(tmp_path):
     assert "crashed" in found[str(tasks[1].output)]["error"] and not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     onnx.save(code_diamond(), tmp_path / "decoder.onnx")

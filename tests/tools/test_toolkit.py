@@ -80,6 +80,7 @@ def test_check_says_that_a_density_mesh_is_inside_out():
     )
 
 
+@pytest.mark.slow
 def test_smooth_models_are_compared_far_more_closely_than_they_are_meshed():
     assert onnx2mesh.compare(smooth_ball(), smooth_ball(0.5001), samples=2000)["hausdorff"] == pytest.approx(
         1e-4, rel=0.02
