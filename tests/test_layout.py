@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -95,3 +97,18 @@ def test_each_folder_is_small_and_says_what_it_guarantees():
         opening = next(path for name in ("__init__.py", "README.md") if (path := folder / name).exists())
         assert "Guarantees" in opening.read_text()[:500], folder
         assert sum(path.parent == folder for path in sources) <= 16, folder
+
+
+def test_every_package_that_is_imported_is_one_that_users_get():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    extras = [project["optional-dependencies"][name] for name in ("cuda", "dask", "learn", "web")]
+    declared = {re.match(r"[\w-]+", line)[0] for lines in (project["dependencies"], *extras) for line in lines}
+    imported = set()
+    for path in SOURCES.values():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.split(".")[0])
+    owners = {"PIL": "pillow", "distributed": "dask", "google": "onnx", "igl": "libigl", "skimage": "scikit-image"}
+    assert {owners.get(name, name) for name in imported - sys.stdlib_module_names} - declared == set()
