@@ -45,7 +45,8 @@ DevicePlan::DevicePlan(const Problem& problem, int shared_bytes, int slots, int 
   if (units <= 0) throw std::invalid_argument("the device has too little shared memory");
   flood_shared_bytes = shared_for(units);
 
-  const int pieces = slots / 4 * 3, vertices = pieces / 2 * 3 + 16;
+  // Probing a nearly full set costs far less than folding and flooding the leaf again in halves.
+  const int pieces = slots / 16 * 15, vertices = pieces / 2 * 3 + 16;
   const int side = whole.weights.size() > kMostWeightsForFineGuess ? 2 : 3;
   plan.limits = {units, slots, pieces, vertices, vertices * (units / 3 + 1), slots / 4, side};
   plan.layer_count = int(whole.layers.size());
