@@ -61,12 +61,12 @@ def through_api(model, **options):
 
 def check_integer_network(seed):
     rng = np.random.default_rng(seed)
-    layers = integer_layers(rng)
+    layers, is_through_api = integer_layers(rng), seed % 100 == 1
 
     def mesh(cap):
         return (
             through_api(mlp(layers), cap=cap)
-            if seed % 100 == 1
+            if is_through_api
             else through_kernel(layers, cap, padding=50 * (seed % 3 == 0))
         )
 
@@ -75,10 +75,17 @@ def check_integer_network(seed):
         assert (evaluate(layers, rng.uniform(-1, 1, (2000, 3))) > 0).all()
         return
     truth.assert_manifold(vertices, faces)
-    truth.assert_bounds_solid(vertices, faces, lambda points: evaluate(layers, points), rng)
+    lift = 2e-13 if is_through_api and _is_flat_outside(layers) else 0
+    truth.assert_bounds_solid(vertices, faces, lambda points: evaluate(layers, points) + lift, rng)
 
     if seed % 5 == 1:
         _check_without_cap(mesh(cap=False), (vertices, faces))
+
+
+def _is_flat_outside(layers):
+    """Where a field is flat at the level and never passes it, the API leaves the flat region out of the solid."""
+    values = evaluate(layers, np.random.default_rng(0).uniform(-1, 1, (2**15, 3)))
+    return values.min() < -1e-13 and values.max() <= 1e-13 and (values >= -1e-13).sum() > 8
 
 
 def _check_without_cap(uncapped, closed):

@@ -16,6 +16,10 @@ def test_integer_networks_give_their_solid(seed):
     campaign.check_integer_network(seed)
 
 
+def test_an_integer_network_that_is_flat_outside():
+    campaign.check_integer_network(2401)
+
+
 @settings(max_examples=12)
 @given(st.integers(0, 2**31))
 def test_box_csg_has_the_exact_volume_and_area(seed):
