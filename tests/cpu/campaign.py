@@ -72,7 +72,9 @@ def check_integer_network(seed):
 
     vertices, faces = mesh(cap=True)
     if not len(faces):
-        assert (evaluate(layers, rng.uniform(-1, 1, (2000, 3))) > 0).all()
+        values = evaluate(layers, rng.uniform(-1, 1, (2000, 3)))
+        # To the API, a field that is at the level throughout may be all outside.
+        assert (values > 0).all() or (is_through_api and np.abs(values).max() <= 1e-13)
         return
     truth.assert_manifold(vertices, faces)
     lift = 2e-13 if is_through_api and _is_flat_outside(layers) else 0
@@ -83,9 +85,12 @@ def check_integer_network(seed):
 
 
 def _is_flat_outside(layers):
-    """Where a field is flat at the level and never passes it, the API leaves the flat region out of the solid."""
-    values = evaluate(layers, np.random.default_rng(0).uniform(-1, 1, (2**15, 3)))
-    return values.min() < -1e-13 and values.max() <= 1e-13 and (values >= -1e-13).sum() > 8
+    """Whether the API says that the level is not solid. It may only if the field is flat there and never passes it."""
+    report = onnx2mesh.extract(mlp(layers), inside="negative", certify=True, threads=1, cap=True).report
+    if report["solid"] == "output <= 0":
+        return False
+    assert abs(evaluate(layers, np.random.default_rng(0).uniform(-1, 1, (2**15, 3))).max()) <= 1e-13
+    return True
 
 
 def _check_without_cap(uncapped, closed):
