@@ -69,13 +69,14 @@ def _batch_size(context: Context, job: MarchJob, plan: native.DevicePlan, networ
     """It takes at most half of the free memory, or what one leaf needs."""
     processors, free = context.gpu.processors, context.free_bytes()
     each = plan.workspace_bytes + plan.output_bytes + plan.input_bytes(_USUAL_SEEDS)
-    if (least := network_bytes + each + plan.input_bytes(plan.most_seeds)) > free:
+    fixed = network_bytes + plan.input_bytes(plan.most_seeds)
+    if (least := fixed + each) > free:
         raise DeviceError(
             f"the GPU has too little memory: this network needs {least / 1e6:,.1f} MB, and {free / 1e6:,.1f} are free."
         )
     products = plan.form_columns * max(layer.weights.size for layer in job.layers)
     short_enough = min(processors * LEAVES_PER_PROCESSOR, processors * PRODUCTS_PER_PROCESSOR // products)
-    return max(1, min(short_enough, (free // 2 - network_bytes) // each))
+    return max(1, min(short_enough, (free // 2 - fixed) // each))
 
 
 def _launch_batch(context: Context, job: MarchJob, plan: native.DevicePlan, buffers: list[int], leaves: int) -> None:

@@ -63,7 +63,9 @@ for _ in range(40):
 @slow
 def test_ctrl_c_stops_at_the_next_launch_and_frees_the_device(emulated):
     onnx.save(mlp(blob()), emulated.folder / "a.onnx")
-    done = emulated.run("main()", "a.onnx", "a.obj", "--device", "cuda", INTERRUPTS_AT=7)
+    # A shell's background job starts with Ctrl-C ignored.
+    script = "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\nmain()"
+    done = emulated.run(script, "a.onnx", "a.obj", "--device", "cuda", INTERRUPTS_AT=7)
     assert done.returncode == 1 and done.stderr.strip() == "Aborted!"
     assert len(emulated.events("launch")) == 7 and [line[2] for line in emulated.events("close")] == [0]
 
