@@ -52,11 +52,12 @@ def through_kernel(layers, cap, padding, weld=None):
 
 
 def through_api(model, **options):
+    """Also whether the report counts the level itself as solid."""
     try:
         mesh = onnx2mesh.extract(model, inside="negative", certify=True, threads=1, **options)
     except onnx2mesh.NoSurfaceError:
-        return np.empty((0, 3)), np.empty((0, 3), int)
-    return mesh.vertices, mesh.faces
+        return np.empty((0, 3)), np.empty((0, 3), int), False
+    return mesh.vertices, mesh.faces, mesh.report["solid"] == "output <= 0"
 
 
 def check_integer_network(seed):
@@ -64,33 +65,25 @@ def check_integer_network(seed):
     layers, is_through_api = integer_layers(rng), seed % 100 == 1
 
     def mesh(cap):
-        return (
-            through_api(mlp(layers), cap=cap)
-            if is_through_api
-            else through_kernel(layers, cap, padding=50 * (seed % 3 == 0))
-        )
+        if is_through_api:
+            return through_api(mlp(layers), cap=cap)
+        return *through_kernel(layers, cap, padding=50 * (seed % 3 == 0)), True
 
-    vertices, faces = mesh(cap=True)
+    vertices, faces, level_is_solid = mesh(cap=True)
     if not len(faces):
         values = evaluate(layers, rng.uniform(-1, 1, (2000, 3)))
         # To the API, a field that is at the level throughout may be all outside.
         assert (values > 0).all() or (is_through_api and np.abs(values).max() <= 1e-13)
         return
     truth.assert_manifold(vertices, faces)
-    lift = 2e-13 if is_through_api and _is_flat_outside(layers) else 0
+    if not level_is_solid:
+        # That is allowed only if the field is flat at the level and never passes it.
+        assert abs(evaluate(layers, np.random.default_rng(0).uniform(-1, 1, (2**15, 3))).max()) <= 1e-13
+    lift = 0 if level_is_solid else 2e-13
     truth.assert_bounds_solid(vertices, faces, lambda points: evaluate(layers, points) + lift, rng)
 
     if seed % 5 == 1:
-        _check_without_cap(mesh(cap=False), (vertices, faces))
-
-
-def _is_flat_outside(layers):
-    """Whether the API says that the level is not solid. It may only if the field is flat there and never passes it."""
-    report = onnx2mesh.extract(mlp(layers), inside="negative", certify=True, threads=1, cap=True).report
-    if report["solid"] == "output <= 0":
-        return False
-    assert abs(evaluate(layers, np.random.default_rng(0).uniform(-1, 1, (2**15, 3))).max()) <= 1e-13
-    return True
+        _check_without_cap(mesh(cap=False)[:2], (vertices, faces))
 
 
 def _check_without_cap(uncapped, closed):
@@ -120,7 +113,7 @@ def check_box_csg(seed):
             field, solid = g.Max(field, g.Neg(part)), solid & ~voxels
         else:
             field, solid = g.Max(field, part), solid & voxels
-    vertices, faces = through_api(g.model(field), cap=seed % 8 == 0)
+    vertices, faces, _ = through_api(g.model(field), cap=seed % 8 == 0)
     assert bool(len(faces)) == solid.any()
     if solid.any():
         truth.assert_manifold(vertices, faces)
