@@ -11,7 +11,7 @@ from onnx2mesh.cpu import kernel_layers, native, native_net
 from onnx2mesh.field.ir import Field, Layer
 
 exact = np.vectorize(Fraction, otypes=[object])
-KINDS = ["random", "nearly tied", "cancelling", "deep", "far away"]
+KINDS = ["random", "nearly tied", "cancelling", "deep", "far away", "float32 weights"]
 every_case = pytest.mark.parametrize(("kind", "simd"), list(itertools.product(KINDS, native.simd_levels())))
 
 
@@ -21,7 +21,9 @@ def network_and_point(kind, seed):
     rng = np.random.default_rng([seed, 1])
     point = rng.uniform(-0.5, 0.5, 3) + 1e5 * (kind == "far away")
     layers, values, sources = [], point, np.arange(3)
-    for index, width in enumerate([*[8] * (14 if kind == "deep" else 3), 1]):
+    # The kernel reads float32 weights from a copy of their own, in panels of 16 nodes.
+    widths = {"deep": [8] * 14, "float32 weights": [8, 20, 8]}.get(kind, [8] * 3)
+    for index, width in enumerate([*widths, 1]):
         if index == 2:
             values, sources = np.r_[point, values], np.r_[0:3, sources]
         weights = rng.normal(size=(len(sources), width)) * (1.5 if kind == "deep" else 0.6)
@@ -30,12 +32,14 @@ def network_and_point(kind, seed):
         if kind == "cancelling" and index == 1:
             weights[1::2] = -1e6 * weights[::2]
             weights[::2] *= 1e6
+        if kind == "float32 weights":
+            weights = weights.astype(np.float32).astype(float)
         z = rng.normal(size=width) * 0.02 * (width > 1)
         if kind == "nearly tied":
             z *= rng.choice([0, 1e-14, 1], width)
         if kind == "cancelling" and index == 0:
             z[1::2] = z[::2]
-        off = np.ones(1) if width == 1 else rng.choice([0, 0.1, -1], 4).repeat(2)
+        off = np.ones(1) if width == 1 else rng.choice([0, 0.1, -1], width // 2).repeat(2)
         layers.append(Layer("leaky", sources, weights, z - values @ weights, off, np.ones(width)))
         first = 4 + sum(layer.width for layer in layers[:-1])
         values, sources = z * np.where(z > 0, 1, off), np.arange(first, first + width)

@@ -83,9 +83,7 @@ class Search {
   }
 
   // Beyond this, the folded network would be no cheaper than the whole one.
-  int unit_limit() const {
-    return std::max(Folder::kLeastLimit, int(1.25 * std::sqrt(double(problem_.whole.weights.size()))));
-  }
+  int unit_limit() const { return int(1.25 * std::sqrt(double(problem_.whole.weights.size()))); }
 
   // Goes on from the box that was just bounded. `stalled` counts the splits since the number of units fell clearly,
   // to `before`.

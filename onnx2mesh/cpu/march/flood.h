@@ -26,7 +26,7 @@ class Flood {
   void start();
   // Whether the flood has met this cell, traced or not.
   bool has(Name name);
-  // Does nothing if the surface misses this cell within the patch.
+  // From a cell that the flood has not met. Does nothing if the surface misses it within the patch.
   void spread_from(const Word* flips);
   // Appends all that was found since `start`.
   void finish(Batch& batch);

@@ -11,6 +11,9 @@ struct NarrowNet {
   NarrowNet(const Net& whole, const Point& about);
   NarrowNet(const NarrowNet&) = delete;
 
+  // A layer's first panel, or null if it does not hold the whole network's own weights on the nodes past the inputs.
+  const float* exact_weights(int layer) const { return layers[layer].is_exact ? layers[layer].weights : nullptr; }
+
   Point center;
   std::vector<NarrowLayer> layers;
   Buffer<float> weights;

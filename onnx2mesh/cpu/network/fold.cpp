@@ -20,6 +20,12 @@
 #include <stdexcept>
 
 namespace o2m {
+namespace {
+
+// So few units are cheap to keep, whatever the caller's limit.
+constexpr int kLeastLimit = 64;
+
+}  // namespace
 
 void Folder::add_symbol(double middle, double radius, double steepness) {
   middle_[symbols_] = middle;
@@ -73,26 +79,28 @@ LayerForms Folder::forms_of(const Block& block) {
   return {block.width, block.stride, rows_.data() + block.rows, range(0), range(1), range(2), range(3), range(4)};
 }
 
-void Folder::combine(const Net& parent, int layer_index, const LayerForms& forms, LayerFacts& facts) {
+// Returns the rounding of a sum over them. In a folded network a layer only adds to the feeds of the one before.
+double Folder::list_feeds(const Net& parent, int layer_index) {
   const OutputBounds bounds = bounds_from(0);
   const Layer& layer = parent.layers[layer_index];
   const int* sources = parent.sources.data() + layer.sources;
-  int live = 0;
-  for (int input = 0; input < layer.inputs; ++input) live += outputs_[sources[input]].length != 0;
-  const double roundoff = sum_roundoff(live);
+  const bool is_folded = parent.is_folded();
+  const auto is_live = [&](int source) { return outputs_[source].length != 0; };
+  const double roundoff =
+      sum_roundoff(is_folded ? parent.nodes() : int(std::count_if(sources, sources + layer.inputs, is_live)));
+  const int listed = is_folded && layer_index ? parent.layers[layer_index - 1].inputs : 0;
+  if (!listed) feed_count_ = symbol_feed_count_ = 0;
 
   grow_to(feeds_, layer.inputs);
   grow_to(symbol_feeds_, layer.inputs);
-  grow_to(packed_, std::size_t(live) * kPackedColumns);
   // Weights that are exact in float32 are read as such: a large network then stays in the cache.
-  const NarrowLayer* narrow = &parent == &problem_.whole ? &problem_.narrow.layers[layer_index] : nullptr;
-  const float* panel = narrow && narrow->is_exact ? narrow->weights : nullptr;
-  Feed* feed = feeds_.data();
-  SymbolFeed* symbol_feed = symbol_feeds_.data();
-  for (int input = 0; input < layer.inputs; ++input) {
+  const float* panel = &parent == &problem_.whole ? problem_.narrow.exact_weights(layer_index) : nullptr;
+  Feed* feed = feeds_.data() + feed_count_;
+  SymbolFeed* symbol_feed = symbol_feeds_.data() + symbol_feed_count_;
+  for (int input = listed; input < layer.inputs; ++input) {
     const int source = sources[input];
     const Output& output = outputs_[source];
-    *feed = {parent.row(layer, input),
+    *feed = {parent.weights.data() + std::size_t(input) * layer.stride,
              panel && source >= kInputs ? panel + input * kNarrowLanes : nullptr,
              output.form,
              output.length,
@@ -102,11 +110,23 @@ void Folder::combine(const Net& parent, int layer_index, const LayerForms& forms
     feed += output.length != 0;
     symbol_feed += output.symbol >= 0;
   }
-  problem_.loops.combine({feeds_.data(), feed, symbol_feeds_.data(), symbol_feed, tiles_.data(), tile_stride_,
-                          long(layer.inputs) * kNarrowLanes, packed_.data()},
-                         {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
+  feed_count_ = int(feed - feeds_.data());
+  symbol_feed_count_ = int(symbol_feed - symbol_feeds_.data());
+  return roundoff;
+}
+
+void Folder::combine(const Net& parent, int layer_index, const LayerForms& forms, LayerFacts& facts) {
+  const Layer& layer = parent.layers[layer_index];
+  const double roundoff = list_feeds(parent, layer_index);
+  grow_to(packed_, std::size_t(feed_count_) * kPackedColumns);
+  problem_.loops.combine(
+      {feeds_.data(), feeds_.data() + feed_count_, symbol_feeds_.data(), symbol_feeds_.data() + symbol_feed_count_,
+       tiles_.data(), tile_stride_, long(layer.inputs) * kNarrowLanes, long(layer.weights), packed_.data()},
+      {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
 
   if (layer.gain == 0) return;
+  const OutputBounds bounds = bounds_from(0);
+  const int* sources = parent.sources.data() + layer.sources;
   const int* past_inputs = std::lower_bound(sources, sources + layer.inputs, kInputs);
   double errors = 0, sizes = 0;
   int seen = 0;

@@ -14,7 +14,7 @@ namespace o2m {
 
 class Folder {
  public:
-  static constexpr int kNoLimit = std::numeric_limits<int>::max(), kLeastLimit = 64;
+  static constexpr int kNoLimit = std::numeric_limits<int>::max();
 
   explicit Folder(const Problem& problem) : problem_(problem) {}
 
@@ -73,6 +73,7 @@ class Folder {
   void start(const Net& parent, const Box& box);
   LayerForms forms_of(const Block& block);
   OutputBounds bounds_from(int node);
+  double list_feeds(const Net& parent, int layer_index);
   void combine(const Net& parent, int layer_index, const LayerForms& forms, LayerFacts& facts);
   void classify(const Net& parent, int layer_index, const LayerForms& forms, const LayerFacts& facts);
   void copy_weights(Net& child) const;
@@ -93,6 +94,7 @@ class Folder {
   int turned_on_count_ = 0;
   std::vector<Feed> feeds_;
   std::vector<SymbolFeed> symbol_feeds_;
+  int feed_count_ = 0, symbol_feed_count_ = 0;
   std::vector<long long> kinds_;
   std::vector<Block> blocks_;
   Buffer<double> rows_, ranges_, packed_, signs_, output_bounds_;

@@ -28,6 +28,8 @@ struct Net {
   int nodes() const { return int(off.size()); }
   int field() const { return nodes() - 1; }
   int units() const { return nodes() - kInputs - 1; }
+  // Then each layer reads all earlier nodes, and its weights go on from those of the layer before.
+  bool is_folded() const { return row_norm.empty(); }
   bool is_unit(int node) const { return off[node] != on[node]; }
   const double* row(const Layer& layer, int input) const {
     return weights.data() + layer.weights + std::size_t(input) * layer.stride;

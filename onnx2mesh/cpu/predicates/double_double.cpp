@@ -16,7 +16,9 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
            std::abs(high[3 * stride + node]);
   };
 
-  for (const Layer& layer : whole.layers) {
+  for (int index = 0; index < int(whole.layers.size()); ++index) {
+    const Layer& layer = whole.layers[index];
+    const float* panel = problem_.narrow.exact_weights(index);
     // In each of four rows, n rests of at most 5 u times the terms' sizes are summed, with an error of (n + 2) u each.
     const double roundoff = 24 * sum_roundoff(layer.inputs) * sum_roundoff(layer.inputs);
     terms_.clear();
@@ -26,6 +28,7 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
       if (slope == 0) continue;
       PreciseTerm& term = terms_.emplace_back();
       term.weights = whole.row(layer, input);
+      term.narrow = panel && source >= kInputs ? panel + input * kNarrowLanes : nullptr;
       const double size = size_of(source);
       term.error = std::abs(slope) * padded(error[source] + roundoff * size);
       term.size = std::abs(slope) * size;
@@ -35,8 +38,8 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
         term.low[row] = std::fma(slope, value, -term.high[row]) + slope * low[row * stride + source];
       }
     }
-    problem_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width, cell.table.reach, high + layer.first,
-                                 stride);
+    problem_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width, long(layer.inputs) * kNarrowLanes,
+                                 cell.table.reach, high + layer.first, stride);
   }
 
   const PlaneTable& table = cell.table;

@@ -35,20 +35,25 @@ template <int Packs>
 O2M_INLINE void sum_errors(const Feeds& feeds, const LayerForms& layer, int at) {
   Pack errors[Packs] = {}, slope_errors[Packs] = {};
   double* packed = feeds.packed;
-  const auto add = [&](const Feed* feed, const auto& load_pack) {
+  const auto add = [&](const Feed& feed, const auto& load_pack) {
+    const Pack error = spread(feed.error), slope_error = spread(feed.slope_error);
     unrolled<Packs>([&](int pack) {
-      const Pack weight = load_pack(at + pack * kWidth);
+      const Pack weight = load_pack(pack);
       store(packed + pack * kWidth, weight);
-      errors[pack] = mul_add(absolute(weight), spread(feed->error), errors[pack]);
-      slope_errors[pack] = mul_add(absolute(weight), spread(feed->slope_error), slope_errors[pack]);
+      errors[pack] = mul_add(absolute(weight), error, errors[pack]);
+      slope_errors[pack] = mul_add(absolute(weight), slope_error, slope_errors[pack]);
     });
     packed += Packs * kWidth;
   };
-  const Feed* feed = feeds.begin;
-  for (; feed != feeds.end && !feed->narrow; ++feed) add(feed, [&](int node) { return load(feed->weights + node); });
-  for (; feed != feeds.end; ++feed)
-    add(feed,
-        [&](int node) { return widened(load<HalfFloats>(feed->narrow + panel_column(node, feeds.panel_stride))); });
+  const Feed *feed = feeds.begin, *const end = feeds.end;
+  for (const long column = feeds.first_weight + at; feed != end && !feed->narrow; ++feed)
+    add(*feed, [weights = feed->weights + column](int pack) { return load(weights + pack * kWidth); });
+  if (feed != end) {
+    long columns[Packs];
+    unrolled<Packs>([&](int pack) { columns[pack] = panel_column(at + pack * kWidth, feeds.panel_stride); });
+    for (; feed != end; ++feed)
+      add(*feed, [&, weights = feed->narrow](int pack) { return widened(load<HalfFloats>(weights + columns[pack])); });
+  }
   unrolled<Packs>([&](int pack) {
     store(layer.error + at + pack * kWidth, errors[pack]);
     store(layer.slope_error + at + pack * kWidth, slope_errors[pack]);
@@ -61,11 +66,12 @@ O2M_INLINE void sum_forms(const Feeds& feeds, const LayerForms& layer, int symbo
   const Feed* first = feeds.begin;
   const double* tile = feeds.forms;
   const bool has_more = layer.width > kWideLayer && at + 2 * kColumns <= layer.width;
-  Prefetcher ahead(
-      feeds.begin, has_more ? feeds.end : feeds.begin, whole_tiles(symbols) / kTile, [&](const Feed& feed) {
-        for (int node = at + kColumns; node < at + 2 * kColumns; node += kLanes)
-          feed.narrow ? prefetch(feed.narrow + panel_column(node, feeds.panel_stride)) : prefetch(feed.weights + node);
-      });
+  Prefetcher ahead(feeds.begin, has_more ? feeds.end : feeds.begin, whole_tiles(symbols) / kTile,
+                   [&](const Feed& feed) {
+                     for (int node = at + kColumns; node < at + 2 * kColumns; node += kLanes)
+                       feed.narrow ? prefetch(feed.narrow + panel_column(node, feeds.panel_stride))
+                                   : prefetch(feed.weights + feeds.first_weight + node);
+                   });
   for (int symbol = 0; symbol < symbols; symbol += kTile, tile += feeds.tile_stride) {
     while (first != feeds.end && first->length <= symbol) ++first;
     ahead.step();
@@ -215,25 +221,34 @@ O2M_INLINE Pack sum_rest(Pack a, Pack b, Pack sum) {
 
 // Each sum starts from four times the sizes of its terms, and so stays within a factor of two of itself. Then the
 // difference of two partial sums is exact, and one fused operation gives what rounding took from a term.
-void sum_precisely(const PreciseTerm* terms, int count, int width, double reach, double* rows, int stride) {
+void sum_precisely(const PreciseTerm* terms, int count, int width, long panel_stride, double reach, double* rows,
+                   int stride) {
   for (int at = 0; at < width; at += kWidth) {
+    const long column = panel_column(at, panel_stride);
+    const long ahead = at + kNarrowLanes < width ? kNarrowLanes : 0,
+               column_ahead = ahead ? column + panel_stride : column;
+    const auto for_each_term = [&](const auto& add) {
+      const PreciseTerm* term = terms;
+      for (; term != terms + count && !term->narrow; ++term)
+        add(term, load(term->weights + at), term->weights + at + ahead);
+      for (; term != terms + count; ++term)
+        add(term, widened(load<HalfFloats>(term->narrow + column)), term->narrow + column_ahead);
+    };
     Pack error{}, size{};
-    for (const PreciseTerm* term = terms; term != terms + count; ++term) {
-      const Pack weight = absolute(load(term->weights + at));
-      error = mul_add(weight, spread(term->error), error);
-      size = mul_add(weight, spread(term->size), size);
-    }
+    for_each_term([&](const PreciseTerm* term, Pack weight, const void*) {
+      error = mul_add(absolute(weight), spread(term->error), error);
+      size = mul_add(absolute(weight), spread(term->size), size);
+    });
     const Pack starts[2] = {4 * size / reach, 4 * size};
     Pack high[4] = {starts[0], starts[0], starts[0], starts[1]}, low[4] = {};
-    for (const PreciseTerm* term = terms; term != terms + count; ++term) {
-      prefetch(term->weights + at + kLanes);
-      const Pack weight = load(term->weights + at);
+    for_each_term([&](const PreciseTerm* term, Pack weight, const void* later_weights) {
+      prefetch(later_weights);
       unrolled<4>([&](int row) {
         const Pack value = spread(term->high[row]), sum = fused(weight, value, high[row]);
         low[row] += mul_add(weight, spread(term->low[row]), fused(weight, value, high[row] - sum));
         high[row] = sum;
       });
-    }
+    });
     unrolled<4>([&](int row) {
       const Pack bulk = high[row] - starts[row / 3], sum = bulk + low[row];
       store(rows + row * stride + at, sum);

@@ -24,7 +24,7 @@ O2M_INLINE int place_of_form(int node) { return node / kLanes * kLanes * kTile +
 
 // A node that feeds a layer, as a linear form over the box's symbols.
 struct Feed {
-  const double* weights;  // on the layer's nodes
+  const double* weights;  // on the layer's nodes, from `Feeds::first_weight` on
   const float* narrow;    // the same values in the first panel of a `NarrowLayer`, or null
   int form;               // where it starts in each tile
   int length;             // of the form; it never falls from one feed to the next
@@ -41,7 +41,7 @@ struct Feeds {
   const Feed *begin, *end;
   const SymbolFeed *symbols_begin, *symbols_end;
   const double* forms;
-  long tile_stride, panel_stride;
+  long tile_stride, panel_stride, first_weight;
   double* packed;  // scratch: `kPackedColumns` for each feed
 };
 constexpr int kPackedColumns = 32;
@@ -211,6 +211,7 @@ struct PointRows {
 // An input whose plane is `high + low`, to within `error`. `size` bounds its offset, and `reach` times its slopes.
 struct PreciseTerm {
   const double* weights;
+  const float* narrow;  // as in a `Feed`; those that have it come last
   double high[4], low[4], error, size;
 };
 constexpr int kPreciseRows = 9;
@@ -229,7 +230,8 @@ struct SimdLoops {
   void (*forward)(const LayerView& layer, const double* off, const double* on, Term* terms, double* values);
   void (*forward_narrow)(const NarrowLayer& layer, const float* off, const float* on, const PointRows& points);
   // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
-  void (*sum_precisely)(const PreciseTerm* terms, int count, int width, double reach, double* rows, int stride);
+  void (*sum_precisely)(const PreciseTerm* terms, int count, int width, long panel_stride, double reach, double* rows,
+                        int stride);
   // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
   void (*lowest)(const Amount* begin, const Amount* end, const float* columns, int width, int stride, float* result);
   // The reference cell's planes plus, for each flip, its row of `effects` times its own plane.

@@ -54,8 +54,7 @@ struct RowCell {
     const Pack radius = spread(vertex.radius);
     // Each lane keeps its most negative rate / value as a fraction, which spares the divisions.
     Pack best_rate{}, best_value = spread(1.0);
-    Mask best = Mask{} - 1, clear_count{}, index{};
-    for (int lane = 0; lane < kWidth; ++lane) index[lane] = lane;
+    Mask best = Mask{} - 1, clear_count{}, index = lane_numbers();
     for (int at = 0; at < count; at += kWidth, index += kWidth) {
       const Pack nx = load(x + at), ny = load(y + at), nz = load(z + at);
       const Pack value = mul_add(nx, px, mul_add(ny, py, mul_add(nz, pz, load(offset + at))));

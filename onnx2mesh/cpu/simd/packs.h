@@ -61,8 +61,11 @@ template <class Vector>
 O2M_INLINE Vector greater(Vector a, Vector b) {
   return a > b ? a : b;
 }
-#if defined(__AVX2__) && !defined(__AVX512F__)
-O2M_INLINE Pack widened(HalfFloats floats) { return _mm256_cvtps_pd(floats); }  // GCC would convert it in halves
+// GCC would convert it in halves.
+#if defined(__AVX512F__)
+O2M_INLINE Pack widened(HalfFloats floats) { return _mm512_maskz_cvtps_pd(0xff, floats); }
+#elif defined(__AVX2__)
+O2M_INLINE Pack widened(HalfFloats floats) { return _mm256_cvtps_pd(floats); }
 #else
 O2M_INLINE Pack widened(HalfFloats floats) { return __builtin_convertvector(floats, Pack); }
 #endif
@@ -119,6 +122,12 @@ template <int Count, class Visit>
 O2M_INLINE void unrolled(Visit visit) {
 #pragma GCC unroll 24
   for (int index = 0; index < Count; ++index) visit(index);
+}
+
+O2M_INLINE Mask lane_numbers() {
+  Mask numbers{};
+  unrolled<kWidth>([&](int lane) { numbers[lane] = lane; });
+  return numbers;
 }
 
 // Covers [at, end) with tiles of at most `Most` steps: `tile(steps, at)`, where `steps` is a type.

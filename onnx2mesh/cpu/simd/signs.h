@@ -12,12 +12,6 @@ O2M_INLINE Pack padded(Pack bound) { return bound == 0 ? Pack{} : bound * kPaddi
 // A multiple of 2^-20, so that share, 1 - share and their differences are exact.
 O2M_INLINE Pack chord_slope(Pack low, Pack high) { return (high / (high - low) + 0x1p32) - 0x1p32; }
 
-O2M_INLINE Mask lane_numbers() {
-  Mask numbers{};
-  unrolled<kWidth>([&](int lane) { numbers[lane] = lane; });
-  return numbers;
-}
-
 // Zeros past the first `count`.
 O2M_INLINE Pack load_some(const double* values, int count) {
   return count >= kWidth ? load(values) : from_lanes([&](int lane) { return lane < count ? values[lane] : 0; });
