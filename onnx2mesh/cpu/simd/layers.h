@@ -223,26 +223,23 @@ O2M_INLINE Pack sum_rest(Pack a, Pack b, Pack sum) {
 // difference of two partial sums is exact, and one fused operation gives what rounding took from a term.
 void sum_precisely(const PreciseTerm* terms, int count, int width, long panel_stride, double reach, double* rows,
                    int stride) {
-  for (int at = 0; at < width; at += kWidth) {
+  const auto for_each_term = [&](int at, const auto& add) {
     const long column = panel_column(at, panel_stride);
-    const long ahead = at + kNarrowLanes < width ? kNarrowLanes : 0,
-               column_ahead = ahead ? column + panel_stride : column;
-    const auto for_each_term = [&](const auto& add) {
-      const PreciseTerm* term = terms;
-      for (; term != terms + count && !term->narrow; ++term)
-        add(term, load(term->weights + at), term->weights + at + ahead);
-      for (; term != terms + count; ++term)
-        add(term, widened(load<HalfFloats>(term->narrow + column)), term->narrow + column_ahead);
-    };
-    Pack error{}, size{};
-    for_each_term([&](const PreciseTerm* term, Pack weight, const void*) {
-      error = mul_add(absolute(weight), spread(term->error), error);
-      size = mul_add(absolute(weight), spread(term->size), size);
-    });
+    const long ahead = at + kNarrowLanes < width ? kNarrowLanes : 0, column_ahead = column + (ahead ? panel_stride : 0);
+    const PreciseTerm* term = terms;
+    for (; term != terms + count && !term->narrow; ++term)
+      add(term, [&](int pack) { return load(term->weights + at + pack * kWidth); }, term->weights + at + ahead);
+    for (; term != terms + count; ++term)
+      add(
+          term, [&](int pack) { return widened(load<HalfFloats>(term->narrow + column + pack * kWidth)); },
+          term->narrow + column_ahead);
+  };
+  const auto sum_pack = [&](int at, Pack size) {
     const Pack starts[2] = {4 * size / reach, 4 * size};
     Pack high[4] = {starts[0], starts[0], starts[0], starts[1]}, low[4] = {};
-    for_each_term([&](const PreciseTerm* term, Pack weight, const void* later_weights) {
+    for_each_term(at, [&](const PreciseTerm* term, const auto& weights, const void* later_weights) {
       prefetch(later_weights);
+      const Pack weight = weights(0);
       unrolled<4>([&](int row) {
         const Pack value = spread(term->high[row]), sum = fused(weight, value, high[row]);
         low[row] += mul_add(weight, spread(term->low[row]), fused(weight, value, high[row] - sum));
@@ -254,8 +251,23 @@ void sum_precisely(const PreciseTerm* terms, int count, int width, long panel_st
       store(rows + row * stride + at, sum);
       store(rows + (4 + row) * stride + at, sum_rest(bulk, low[row], sum));
     });
-    store(rows + 8 * stride + at, error);
-  }
+  };
+  // A tile stays within a panel.
+  for_each_tile<(kWidth < 8 ? 4 : 2)>(width, [&](auto packs, int at) {
+    constexpr int kPacks = decltype(packs)::count;
+    Pack errors[kPacks] = {}, sizes[kPacks] = {};
+    for_each_term(at, [&](const PreciseTerm* term, const auto& weights, const void*) {
+      unrolled<kPacks>([&](int pack) {
+        const Pack weight = absolute(weights(pack));
+        errors[pack] = mul_add(weight, spread(term->error), errors[pack]);
+        sizes[pack] = mul_add(weight, spread(term->size), sizes[pack]);
+      });
+    });
+    for (int pack = 0; pack < kPacks; ++pack) {
+      store(rows + 8 * stride + at + pack * kWidth, errors[pack]);
+      sum_pack(at + pack * kWidth, sizes[pack]);
+    }
+  });
 }
 
 void lowest(const Amount* begin, const Amount* end, const float* columns, int width, int stride, float* result) {
