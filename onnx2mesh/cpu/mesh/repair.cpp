@@ -1,7 +1,6 @@
 #include "cpu/mesh/repair.h"
 
 #include <map>
-#include <numeric>
 #include <unordered_map>
 #include <unordered_set>
 
@@ -27,13 +26,14 @@ class HalfEdges {
       for (Index at = 0; at < size; ++at)
         edges_.push_back({faces[face][at], faces[face][(at + 1) % size], face, first + (at + 1) % size, kNone});
     }
-    std::vector<Index> order(edges_.size());
-    std::iota(order.begin(), order.end(), 0);
-    const auto key_of = [&](Index edge) { return undirected_key(edges_[edge].from, edges_[edge].to); };
-    std::stable_sort(order.begin(), order.end(), [&](Index a, Index b) { return key_of(a) < key_of(b); });
-    for (auto first = order.begin(), last = first; first != order.end(); first = last) {
-      last = std::find_if(first, order.end(), [&](Index edge) { return key_of(edge) != key_of(*first); });
-      std::vector<Index> bundle(first, last);
+    std::vector<std::pair<Word, Index>> order;
+    for (Index edge = 0; edge < edges_.size(); ++edge)
+      order.emplace_back(undirected_key(edges_[edge].from, edges_[edge].to), edge);
+    std::sort(order.begin(), order.end());
+    std::vector<Index> bundle;
+    for (auto at = order.begin(); at != order.end();) {
+      bundle.clear();
+      for (const Word key = at->first; at != order.end() && at->first == key; ++at) bundle.push_back(at->second);
       if (bundle.size() > 2) {
         sort_by_angle(bundle);
         bundles_.push_back(bundle);
@@ -80,14 +80,14 @@ class HalfEdges {
 
   // Matches the faces like brackets, around the edge twice.
   void pair_up(const std::vector<Index>& bundle) {
-    std::vector<Index> waiting;
+    waiting_.clear();
     for (std::size_t step = 0; step < 2 * bundle.size(); ++step) {
       const Index edge = bundle[step % bundle.size()];
       if (!ascends(edge)) {
-        if (step < bundle.size()) waiting.push_back(edge);
-      } else if (edges_[edge].twin == kNone && !waiting.empty()) {
-        join(edge, waiting.back());
-        waiting.pop_back();
+        if (step < bundle.size()) waiting_.push_back(edge);
+      } else if (edges_[edge].twin == kNone && !waiting_.empty()) {
+        join(edge, waiting_.back());
+        waiting_.pop_back();
       }
     }
   }
@@ -120,20 +120,25 @@ class HalfEdges {
   const Buffer<Point>& points_;
   std::vector<Edge> edges_;
   std::vector<std::vector<Index>> bundles_;  // of the edges that more than two faces share
+  std::vector<Index> waiting_;
 };
 
 // The faces whose fan has a diagonal that is also an edge, or another face's diagonal.
 std::vector<char> clashing_faces(const std::vector<Face>& faces) {
-  std::unordered_map<Word, int> uses;
-  for (const Face& face : faces)
+  std::vector<std::pair<Word, Index>> uses;  // with the face, for a diagonal
+  for (Index index = 0; index < faces.size(); ++index) {
+    const Face& face = faces[index];
     for (std::size_t at = 0; at < face.size(); ++at) {
-      ++uses[undirected_key(face[at], face[(at + 1) % face.size()])];
-      if (at >= 2 && at + 1 < face.size()) ++uses[undirected_key(face[0], face[at])];
+      uses.emplace_back(undirected_key(face[at], face[(at + 1) % face.size()]), kNone);
+      if (at >= 2 && at + 1 < face.size()) uses.emplace_back(undirected_key(face[0], face[at]), index);
     }
+  }
+  std::sort(uses.begin(), uses.end());
   std::vector<char> clashes(faces.size());
-  for (std::size_t index = 0; index < faces.size(); ++index)
-    for (std::size_t at = 2; at + 1 < faces[index].size(); ++at)
-      clashes[index] |= uses[undirected_key(faces[index][0], faces[index][at])] > 1;
+  for (std::size_t at = 1; at < uses.size(); ++at)
+    if (uses[at].first == uses[at - 1].first)
+      for (const Index face : {uses[at - 1].second, uses[at].second})
+        if (face != kNone) clashes[face] = 1;
   return clashes;
 }
 
@@ -188,19 +193,21 @@ std::vector<Index> separate_fans(std::vector<Face>& faces, const Buffer<Point>& 
     DisjointSets fans = HalfEdges(faces, points).fans();
     std::vector<Face> separated = faces;
     std::vector<Index> copies;
-    std::unordered_map<Index, Index> vertex_of_fan;
-    std::unordered_set<Index> taken;
+    std::size_t corners = 0;
+    for (const Face& face : faces) corners += face.size();
+    std::vector<Index> vertex_of_fan(corners, kNone);
+    std::vector<bool> is_taken(points.size());
     Index corner = 0;
     for (Face& face : separated)
       for (Index& vertex : face) {
-        const Index fan = fans.find(corner++);
+        Index& own = vertex_of_fan[fans.find(corner++)];
         if (!is_whole(vertex)) continue;
-        const auto [at, is_new] = vertex_of_fan.try_emplace(fan, vertex);
-        if (is_new && !taken.insert(vertex).second) {
-          at->second = Index(points.size() + copies.size());
-          copies.push_back(vertex);
+        if (own == kNone) {
+          own = is_taken[vertex] ? Index(points.size() + copies.size()) : vertex;
+          if (is_taken[vertex]) copies.push_back(vertex);
+          is_taken[vertex] = true;
         }
-        vertex = at->second;
+        vertex = own;
       }
 
     const std::vector<char> clashes = clashing_faces(separated);

@@ -136,15 +136,16 @@ Topology topology_of(Job& job, const Point* points, std::size_t vertices, const 
   std::vector<Topology> parts(slices_of(count) + spans);
   const Point middle = walls.center();
   for_each_slice(job, count, [&](std::size_t slice, std::size_t begin, std::size_t end) {
-    Topology part;
+    double area = 0, volume = 0;
     for (std::size_t index = begin; index < end; ++index) {
       const auto [a, b, c] = triangles[index];
       if (std::max({a, b, c}) >= vertices) throw std::invalid_argument("a face names a vertex that does not exist");
       const Vec3 normal = cross(points[b] - points[a], points[c] - points[a]);
-      part.area += std::sqrt(dot(normal, normal)) / 2;
-      part.volume += dot(points[a] - middle, normal) / 6;
+      area += std::sqrt(dot(normal, normal));
+      volume += dot(points[a] - middle, normal);
     }
-    parts[spans + slice] = part;
+    parts[spans + slice].area = area / 2;
+    parts[spans + slice].volume = volume / 6;
   });
 
   // Each triangle is listed once for each span that holds any of its vertices.
