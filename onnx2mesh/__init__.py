@@ -11,14 +11,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .base.errors import Error, ModelError, NoSurfaceError, UsageError
+from .base.options import Options
+from .base.reports import Report
 from .base.version import VERSION
 
 if TYPE_CHECKING:
     from . import learn as learn
     from . import testing as testing
-    from .frontend.network import Network, load
     from .mesh import Mesh, read_mesh
     from .meshing.pipeline import extract
+    from .sources.network import Network, load
     from .tools.checking import check
     from .tools.comparison import compare
     from .tools.inspection import inspect
@@ -33,6 +35,8 @@ __all__ = [
     "ModelError",
     "Network",
     "NoSurfaceError",
+    "Options",
+    "Report",
     "UsageError",
     "check",
     "compare",
@@ -45,12 +49,12 @@ __all__ = [
 # Imported on first use, so that `onnx2mesh --help` does not wait for onnx.
 _HOMES = {
     "Mesh": "mesh",
-    "Network": "frontend.network",
+    "Network": "sources.network",
     "check": "tools.checking",
     "compare": "tools.comparison",
     "extract": "meshing.pipeline",
     "inspect": "tools.inspection",
-    "load": "frontend.network",
+    "load": "sources.network",
     "read_mesh": "mesh",
 }
 

@@ -13,7 +13,8 @@ PACKAGE = Path(__file__).parents[1] / "onnx2mesh"
 
 # Each row may use the rows above it, and not its own neighbours.
 PYTHON_ORDER = """
-    base | field | cpu | formats | frontend cuda mesh | seeds | meshing | tools | learn web testing | cli | __main__
+    base | field | cpu | formats | frontend cuda mesh | seeds sources | meshing
+    | tools | learn web testing | cli | __main__
 """
 NATIVE_ORDER = """
     kernels | cpu/base cpu/simd cuda/device | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh

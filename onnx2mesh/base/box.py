@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .arrays import Array
 from .errors import UsageError
@@ -53,6 +53,22 @@ class Box:
     def spread(self, count: int) -> Array:
         """Points that fill the box evenly, and line up with nothing: multiples of a generalized golden ratio."""
         return self.at((0.5 + np.arange(1, count + 1)[:, None] * 1.2207440846057595 ** -np.arange(1.0, 4.0)) % 1)
+
+    def clamped(self, points: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(points, self.low), self.high))
+
+    def is_on_wall(self, points: Array, within: float = 0) -> Array:
+        gaps = np.minimum(np.abs(points - self.low), np.abs(points - self.high))
+        return np.asarray((gaps <= within + 1e-12 * np.abs([self.low, self.high]).max()).any(axis=-1))
+
+    def rounded_inward(self, dtype: DTypeLike) -> Box:
+        """The largest box within this one whose walls that type can hold, so that rounding moves no point out."""
+        with np.errstate(over="ignore"):
+            low, high = self.low.astype(dtype), self.high.astype(dtype)
+        return Box(
+            np.where(low < self.low, np.nextafter(low, high), low).astype(float),
+            np.where(high > self.high, np.nextafter(high, low), high).astype(float),
+        )
 
     def grown(self, margin: float) -> Box:
         return Box(self.low - margin, self.high + margin)

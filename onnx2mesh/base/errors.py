@@ -4,9 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+from .spelling import in_keywords
+
 
 class Error(Exception):
-    """The base of every error that onnx2mesh raises on purpose."""
+    """The base of every error that onnx2mesh raises on purpose.
+
+    Its message is written with the command's flags. In Python they are shown as keywords.
+    """
+
+    def __str__(self) -> str:
+        return in_keywords(in_flags(self))
+
+
+def in_flags(error: Exception) -> str:
+    """An error's message for a user of the command."""
+    return Exception.__str__(error)
 
 
 class UsageError(Error, ValueError):

@@ -6,27 +6,24 @@ import math
 import numbers
 import operator
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 from .errors import UsageError, quoted
-from .machine import usable_cores
+from .options import Coordinates, Device, Inside, Method, Progress, Seeding, Up
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-# Hears a stage's name and a few words on how far it has got. An exception from it cancels the job.
-Progress = Callable[[str, str], None]
-
 CHOICES = {
-    "inside": ("negative", "positive"),
-    "coordinates": ("last", "first"),
-    "seeding": ("dichotomy", "sphere-tracing", "gradient"),
-    "up": ("y", "z"),
-    "device": ("auto", "cpu", "cuda"),
-    "method": ("exact", "adaptive", "grid"),
+    "inside": get_args(Inside),
+    "coordinates": get_args(Coordinates),
+    "seeding": get_args(Seeding),
+    "up": get_args(Up),
+    "device": get_args(Device),
+    "method": get_args(Method),
 }
 # Whether it is a whole number, then the least and the most.
 _RANGES = {
@@ -74,7 +71,7 @@ def channels_in(channel: int | str | Sequence[int] | None) -> tuple[int, ...] | 
 
 def require_positive(**values: float | None) -> None:
     for name, value in values.items():
-        if value is not None and not 0 < value < math.inf:
+        if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
             raise UsageError(f"--{name} must be a positive number.")
 
 
@@ -83,7 +80,7 @@ def flag_of(option: str) -> str:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class OptionGroup:
     """A group of options that checks itself."""
 
     def __post_init__(self) -> None:
@@ -106,19 +103,20 @@ class Options:
         return [field.name for field in fields(cls)]
 
     @classmethod
-    def check_names(cls, options: Mapping[str, Any]) -> None:
+    def of(cls, options: Mapping[str, Any]) -> Self:
         for name in options.keys() - cls.names():
             hint = "".join(f" Did you mean {quoted(close)}?" for close in get_close_matches(name, cls.names(), 1))
             raise UsageError(f"There is no option {quoted(name)}.{hint}")
+        return cls(**options)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Binding(Options):
+class Binding(OptionGroup):
     """Which function of the point a model stands for."""
 
     input: Mapping[str, ArrayLike | str | os.PathLike[str]] | None = None
     point_input: str | Sequence[str] | None = None
-    coordinates: str | None = None
+    coordinates: Coordinates | None = None
     output: str | None = None
     channel: int | str | Sequence[int] | None = None
     dequantize: bool | None = None
@@ -129,7 +127,7 @@ class Binding(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Edits(Options):
+class Edits(OptionGroup):
     """Changes to a finished mesh."""
 
     simplify: float | None = None
@@ -158,13 +156,13 @@ class Edits(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Placement(Options):
+class Placement(OptionGroup):
     """From model space to world space."""
 
     scale: float | None = None
     translate: ArrayLike | None = None
     transform: ArrayLike | str | os.PathLike[str] | None = None
-    up: str = "y"
+    up: Up = "y"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -180,16 +178,16 @@ class Settings(Binding, Edits, Placement):
     view_input: str | None = None
     normals: bool = False
     level: float | None = None
-    inside: str | None = None
+    inside: Inside | None = None
     bounds: ArrayLike | None = None
     cap: bool = False
     polygons: bool = False
     weld: float | None = None
-    seeding: str = "dichotomy"
+    seeding: Seeding = "dichotomy"
     certify: bool = False
-    method: str | None = None
+    method: Method | None = None
     resolution: int | None = None
-    device: str = "auto"
+    device: Device = "auto"
     threads: int | None = None
     max_cells: int | None = None
     progress: Progress | None = None
@@ -208,7 +206,3 @@ class Settings(Binding, Edits, Placement):
             raise UsageError(
                 "--polygons cannot be combined with --tolerance or post-processing, which work on triangles."
             )
-
-
-def thread_count(threads: int | None) -> int:
-    return int(Settings(threads=threads).threads or usable_cores())

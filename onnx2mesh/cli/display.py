@@ -5,14 +5,14 @@ from __future__ import annotations
 import json
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import click
 
 from ..base.errors import printable
-from ..base.settings import Progress
+from ..base.options import Progress
 
 _LOG_SECONDS = 10
 
@@ -49,7 +49,7 @@ def _progress_log() -> Progress:
     return show
 
 
-def print_json(report: dict[str, Any], indent: int | None = 2) -> None:
+def print_json(report: Mapping[str, Any], indent: int | None = 2) -> None:
     click.echo(json.dumps(report, indent=indent))
 
 
@@ -60,7 +60,7 @@ def print_table(rows: dict[str, Any], err: bool = False) -> None:
         click.echo(f"{name:<{width}}  " + text.replace("\n", "\n" + " " * (width + 2)), err=err)
 
 
-def print_mesh_report(destination: object, report: dict[str, Any], as_json: bool) -> None:
+def print_mesh_report(destination: object, report: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(report)
     else:
@@ -69,7 +69,7 @@ def print_mesh_report(destination: object, report: dict[str, Any], as_json: bool
         click.echo(f"Warning: {warning}", err=True)
 
 
-def _summary(destination: object, report: dict[str, Any]) -> Iterator[str]:
+def _summary(destination: object, report: Mapping[str, Any]) -> Iterator[str]:
     kind = "exact" if report.get("exact") else "approximate" if "exact" in report else "edited"
     if "tolerance" in report:
         kind += f" (tolerance {report['tolerance']:.3g})"
@@ -93,7 +93,9 @@ def _summary(destination: object, report: dict[str, Any]) -> Iterator[str]:
         yield f"  The solid is where {report['solid']} (--inside {report['inside']})."
     stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in report["seconds"].items())
     yield f"  {sum(report['seconds'].values()):.2f} s: {stages}"
-    if report.get("certified"):
+    if report.get("certified") and (removed := report.get("removed_components")):
+        yield f"  It is proven that every component was found. --fill-cavities then removed {removed}."
+    elif report.get("certified"):
         yield "  Completeness is proven: the box holds no other component."
     elif report.get("method") == "exact" and "edit_error" not in report:
         yield "  Completeness is not proven: --certify finds even the smallest components."

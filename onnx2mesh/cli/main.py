@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..base.errors import Error, UsageError, printable
+from ..base.errors import Error, UsageError, in_flags, printable
 from ..base.version import VERSION
 from . import devices, learning, meshing, toolkit
 
@@ -34,7 +34,7 @@ class _MeshByDefault(click.Group):
         try:
             return super().invoke(ctx)
         except Error as error:
-            _fail(str(error), 2 if isinstance(error, UsageError) else 1)
+            _fail(in_flags(error), 2 if isinstance(error, UsageError) else 1)
         except MemoryError:
             _fail("The job ran out of memory.", 1)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):

@@ -11,7 +11,7 @@ import click
 
 from ..base.errors import ModelError, UsageError, printable, quoted
 from ..base.files import check_destination
-from ..base.progress import Stages
+from ..base.run import running, stage
 from ..base.settings import flag_of
 from . import options
 from .display import print_json, print_mesh_report, print_table, progress_line
@@ -33,14 +33,14 @@ def check_outputs(out: Path, preview: Path | None, flags: dict[str, Any]) -> Non
         check_destination(preview, [".png"])
 
 
-def deliver(result: Mesh, out: Path, preview: Path | None, as_json: bool) -> None:
-    stages = Stages(None)
-    with stages("writing"):
-        result.save(out)
-    if preview:
-        with stages("previewing"):
-            result.preview(preview)
-    result.report["seconds"] |= stages.seconds
+def deliver(result: Mesh, out: Path, preview: Path | None, as_json: bool, threads: int | None) -> None:
+    with running(threads) as run:
+        with stage("writing"):
+            result.save(out)
+        if preview:
+            with stage("previewing"):
+                result.preview(preview)
+    result.report["seconds"] |= run.seconds
     print_mesh_report(out, result.report, as_json)
 
 
@@ -64,7 +64,7 @@ def mesh(model: Path, out: Path, preview: Path | None, as_json: bool, **flags: A
     except NotPiecewiseLinear as refusal:
         command = _amended(click.get_current_context().meta[ARGUMENTS], refusal.remedy)
         raise ModelError(f"{refusal.causes}\n{refusal.offer}:\n{printable(command, 8000)}") from None
-    deliver(result, out, preview, as_json)
+    deliver(result, out, preview, as_json, flags["threads"])
 
 
 def _amended(words: list[str], remedy: list[str]) -> str:
@@ -84,13 +84,13 @@ def _amended(words: list[str], remedy: list[str]) -> str:
 
 @click.command(cls=options.GroupedCommand)
 @click.argument("model", type=options.PATH)
-@options.group(options.FIELD, options.JSON)
+@options.group(options.FIELD, options.MARCHING, options.JSON)
 def inspect(model: Path, as_json: bool, **flags: Any) -> None:
     """Describe a model, and how to mesh it."""
     from ..tools.inspection import inspect
 
     flags = options.given(flags)
-    report = inspect(model, **flags)
+    report: dict[str, Any] = dict(inspect(model, **flags))
     report["command"] = _command(model, flags, report) if report["meshable"] or "needs" in report else None
     if as_json:
         return print_json(report)
@@ -113,6 +113,8 @@ def inspect(model: Path, as_json: bool, **flags: Any) -> None:
         rows |= {"range": f"{low:.6g} to {high:.6g}, sampled in the box {box}", "solid": report["solid"]}
     else:
         rows["problem"] = report["problem"]
+    if plan := report.get("plan"):
+        rows["plan"] = f"{plan['method']}, since {plan['reason']}"
     print_table(rows | ({"command": printable(report["command"], 4000)} if report["command"] else {}))
 
 
@@ -128,12 +130,12 @@ def _command(model: Path, flags: dict[str, Any], report: dict[str, Any]) -> str:
     ]
     for name, value in flags.items():
         if name == "input":
-            words += [word for key, path in value.items() for word in ("--input", f"{key}={path}")]
+            words += [word for pair in value.items() for word in ("--input", options.spelled_input(*pair))]
         elif value is True:
             words.append(flag_of(name))
         else:
             words += [flag_of(name), *map(str, value if isinstance(value, tuple) else [value])]
-    return shlex.join(words + report.get("needs", []))
+    return shlex.join(words + (report.get("needs", []) if "plan" not in report else []))
 
 
 COMMANDS = (mesh, inspect)

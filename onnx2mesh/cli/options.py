@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +38,20 @@ def named_file(text: str) -> tuple[str, Path]:
     return name, Path(path).expanduser()
 
 
-def _inputs(_context: click.Context, _parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, Path] | None:
-    inputs = dict(map(named_file, texts))
+def _named_value(text: str) -> tuple[str, Path | list[float]]:
+    """A file or, where there is none of that name, numbers separated by commas."""
+    name, path = named_file(text)
+    with suppress(ValueError):
+        return name, path if os.path.exists(path) else list(map(float, str(path).split(",")))
+    return name, path
+
+
+def spelled_input(name: str, value: Path | list[float]) -> str:
+    return f"{name}={value if isinstance(value, Path) else ','.join(map(str, value))}"
+
+
+def _inputs(_context: click.Context, _parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, Any] | None:
+    inputs = dict(map(_named_value, texts))
     if len(inputs) < len(texts):
         raise click.BadParameter("an input is given twice.")
     return inputs or None
@@ -90,7 +104,13 @@ FIELD = group(
     _surface("level", "L", "The output on the surface. [0; 0.5 after a Sigmoid]", type=float),
     _surface("inside", "negative|positive", "The solid side. [the one with less of the walls]"),
     _surface("bounds", "X0 Y0 Z0 X1 Y1 Z1", "The box. [the model's own, or -1 to 1]", type=float, nargs=6),
-    _model("input", "NAME=FILE", "Fix another input, such as a code; repeatable.", multiple=True, callback=_inputs),
+    _model(
+        "input",
+        "NAME=FILE",
+        "Fix another input from a file, or as in t=0.5; repeatable.",
+        multiple=True,
+        callback=_inputs,
+    ),
     _model("point-input", "NAME", "The input that takes the point, or three as X,Y,Z."),
     _model("coordinates", "first|last", "Where they are in a packed input. [last]"),
     _model("output", "NAME", "The output that is the field."),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,10 +30,10 @@ def simplify(source: Path, out: Path, preview: Path | None, as_json: bool, **fla
     check_outputs(out, preview, {})
     with progress_line() as progress:
         result = read_mesh(source).simplify(flags.pop("simplify", None), progress=progress, **flags)
-    deliver(result, out, preview, as_json)
+    deliver(result, out, preview, as_json, flags.get("threads"))
 
 
-def _verdict(report: dict[str, Any], as_json: bool) -> None:
+def _verdict(report: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(report)
     else:
@@ -45,9 +46,9 @@ def _verdict(report: dict[str, Any], as_json: bool) -> None:
 @click.command(cls=options.GroupedCommand)
 @click.argument("model", type=options.PATH)
 @click.argument("mesh", type=options.PATH)
-@click.option("--tolerance", type=float, metavar="D", help="The largest distance allowed. [default: 1e-5 of the box]")
+@click.option("--tolerance", metavar="D|P%", help="The largest distance allowed. [default: 1e-5 of the box]")
 @click.option("--samples", type=int, metavar="N", help="Points in each direction. [default: 5000]")
-@options.group(options.FIELD, options.PLACEMENT, options.JSON)
+@options.group(options.FIELD, options.PLACEMENT, options.THREADS, options.JSON)
 def check(model: Path, mesh: Path, as_json: bool, **flags: Any) -> None:
     """Tell whether a mesh is still a model's surface."""
     from ..tools.checking import check
@@ -73,7 +74,7 @@ def compare(a: Path, b: Path, as_json: bool, **flags: Any) -> None:
     limits = {name: flags.pop(name) for name in LIMITS}
     metrics = compare(a, b, **options.given(flags))
     failures = exceeded(metrics, limits)
-    _verdict(metrics | {"ok": not failures, "failures": failures}, as_json)
+    _verdict({**metrics} | {"ok": not failures, "failures": failures}, as_json)
 
 
 @click.command(cls=options.GroupedCommand)

@@ -14,11 +14,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
+from ..base.box import Box
 from ..base.errors import UsageError, quoted
-from ..field.ir import FIRST_NODE, Field, Layer
+from ..base.run import current_run
+from ..field.ir import FIRST_NODE, Layer, LayerIR
 from . import _native as native
 
-__all__ = ["KernelLayer", "kernel_layers", "native", "native_net", "runner", "simd_level"]
+__all__ = ["KernelLayer", "boxed_net", "kernel_layers", "native", "native_net", "runner", "simd_level"]
 
 # Past this growth of worst-case rounding error through the layers, spectral norms are worth computing.
 _WORST_GROWTH = 1e7
@@ -33,8 +35,9 @@ def simd_level() -> str:
     return level
 
 
-def runner(threads: int, on_progress: Callable[[int], object] = lambda _: None) -> native.Runner:
-    return native.Runner(threads, on_progress)
+def runner(on_progress: Callable[[int], object] = lambda _: None) -> native.Runner:
+    """Runs the kernel's calls on the current job's threads."""
+    return native.Runner(current_run().threads, on_progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class KernelLayer:
     gain: float  # at least the spectral norm of the weights on earlier layers; 0 if not worth knowing
 
 
-def kernel_layers(field: Field) -> list[KernelLayer]:
+def kernel_layers(field: LayerIR) -> list[KernelLayer]:
     wants_gain = _error_growth(field) > _WORST_GROWTH
     layers = []
     for layer in field.layers:
@@ -59,6 +62,10 @@ def kernel_layers(field: Field) -> list[KernelLayer]:
     return layers
 
 
+def boxed_net(layers: list[KernelLayer], box: Box) -> native.BoxedNet:
+    return native.BoxedNet(native_net(layers), box.bounds, simd_level())
+
+
 def native_net(layers: list[KernelLayer]) -> native.Net:
     net = native.Net()
     for layer in layers:
@@ -66,7 +73,7 @@ def native_net(layers: list[KernelLayer]) -> native.Net:
     return net
 
 
-def _error_growth(field: Field) -> float:
+def _error_growth(field: LayerIR) -> float:
     growth = np.ones(field.nodes)
     for nodes, layer in field.placed():
         growth[nodes] = np.einsum("i,ij->j", growth[layer.sources], np.abs(layer.weights))

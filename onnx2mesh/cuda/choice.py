@@ -9,7 +9,7 @@ from ..cpu import native
 from . import trials
 from .access import Busy, demanded, first_gpu, missing_parts, opened
 from .job import DeviceError, MarchJob, WrongMesh
-from .marching import march_on
+from .marching import march_on, march_on_cpu
 
 # Seconds of marching on the CPU. The GPU must save twice what a context and the self-test are assumed to cost. A
 # first trial also compiles the kernels, so it waits for a job in which that is a small part.
@@ -39,7 +39,7 @@ def march(job: MarchJob, wanted: str, cells_if_over: Callable[[float], int]) -> 
             pass
         except DeviceError as error:
             warnings.append(f"The GPU could not do this job, so the CPU did: {error}")
-    return Marching(job.on_cpu(), "cpu", warnings)
+    return Marching(march_on_cpu(job), "cpu", warnings)
 
 
 def _on_gpu_if_faster(job: MarchJob, cells_if_over: Callable[[float], int]) -> native.Marched | None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..base.errors import Error
-from ..cpu import KernelLayer, native, runner
+from ..cpu import KernelLayer, native
 
 
 class DeviceError(Error):
@@ -19,7 +19,7 @@ class WrongMesh(DeviceError):
 
 @dataclass(frozen=True, eq=False)
 class MarchJob:
-    problem: native.Problem
+    net: native.BoxedNet
     layers: list[KernelLayer]
     seeds: native.CellSeeds
     cell_size: float
@@ -30,7 +30,3 @@ class MarchJob:
     @property
     def weights(self) -> int:
         return sum(layer.weights.size for layer in self.layers)
-
-    def on_cpu(self) -> native.Marched:
-        run = runner(self.threads, self.on_progress)
-        return native.march(run, self.problem, self.seeds, self.cell_size, self.max_cells)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ..base.arrays import Array
-from ..cpu import native, runner
+from ..cpu import native
 from .job import DeviceError, MarchJob
 
 if TYPE_CHECKING:
@@ -29,20 +29,25 @@ class LeafLimits:
 LIMITS = LeafLimits()
 
 
+def march_on_cpu(job: MarchJob) -> native.Marched:
+    """The same march without a device: what the GPU is raced against, checked by, and falls back to."""
+    return native.march(native.Runner(job.threads, job.on_progress), job.net, job.seeds, job.cell_size, job.max_cells)
+
+
 def march_on(
     context: Context, job: MarchJob, limits: LeafLimits | None = None
 ) -> tuple[native.Marched, dict[str, int]]:
     """The polygons, and counts of what became of the leaves and cells."""
     limits = limits or LIMITS
-    plan = native.DevicePlan(job.problem, context.gpu.shared_bytes, limits.slots, limits.units)
+    plan = native.DevicePlan(job.net, context.gpu.shared_bytes, limits.slots, limits.units)
     network, offload = (
-        plan.network(job.problem),
-        native.Offload(job.problem, plan, job.seeds, job.cell_size, job.max_cells),
+        plan.network(job.net),
+        native.Offload(job.net, plan, job.seeds, job.cell_size, job.max_cells),
     )
     leaves = _batch_size(context, job, plan, len(network))
     room = max(leaves * plan.input_bytes(_USUAL_SEEDS), plan.input_bytes(plan.most_seeds))
     cells = 0
-    run = runner(job.threads, lambda _: job.on_progress(cells))
+    run = native.Runner(job.threads, lambda _: job.on_progress(cells))
     with context.buffers([len(network), room, leaves * plan.workspace_bytes, leaves * plan.output_bytes]) as buffers:
         context.put(buffers[0], network)
         try:

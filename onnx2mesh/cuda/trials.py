@@ -15,7 +15,7 @@ from ..base.files import replacing
 from ..base.machine import cache_folder
 from ..base.version import VERSION
 from .job import MarchJob
-from .marching import march_on
+from .marching import march_on, march_on_cpu
 
 if TYPE_CHECKING:
     from .driver import Context, Gpu
@@ -29,7 +29,7 @@ class _TimeIsUp(Exception):
 
 def race(context: Context, job: MarchJob, cells: int) -> float:
     """How many times as fast the GPU is, at the start of a job of about that many cells."""
-    on_cpu = cells_a_second(MarchJob.on_cpu, job, cells)
+    on_cpu = cells_a_second(march_on_cpu, job, cells)
     return cells_a_second(lambda trial: march_on(context, trial), job, cells) / on_cpu
 
 

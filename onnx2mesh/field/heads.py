@@ -50,10 +50,6 @@ class Head:
             return Head((*self.steps, step))
         return Head(((-1.0, 0.0), *self.steps, step))
 
-    @property
-    def default_level(self) -> float:
-        return 0.5 if self.steps[-1:] == ("Sigmoid",) else 0.0
-
     def apply(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
             for step in self.steps:

@@ -7,7 +7,7 @@ comparisons and a layer that picks. The last layer has one node, the field.
 
     >>> import numpy as np
     >>> fold = Layer("abs", np.arange(3), np.eye(3), np.zeros(3), -np.ones(3), np.ones(3))
-    >>> octahedron = Field((fold, Layer.affine([4, 5, 6], [[1], [1], [1]], [-0.5])))
+    >>> octahedron = LayerIR((fold, Layer.affine([4, 5, 6], [[1], [1], [1]], [-0.5])))
     >>> octahedron(np.array([[0.25, -0.25, 0.0]]))
     array([0.])
 """
@@ -51,7 +51,7 @@ class Layer:
 
 
 @dataclass(frozen=True, eq=False)
-class Field:
+class LayerIR:
     layers: Sequence[Layer]
     head: Head = Head()  # noqa: RUF009 (frozen)
 
@@ -96,7 +96,7 @@ class Field:
     def __call__(self, points: Array) -> Array:
         return self.head.apply(self.before_head(points))
 
-    def pruned(self) -> Field:
+    def pruned(self) -> LayerIR:
         """Without the nodes that the field does not depend on."""
         needed = np.zeros(self.nodes, bool)
         needed[:FIRST_NODE] = needed[-1] = True
@@ -113,7 +113,7 @@ class Field:
                 Layer(layer.kind, layer.sources[used], weights, layer.bias[rows], layer.off[rows], layer.on[rows])
             )
         renumbered = np.cumsum(needed) - 1
-        return Field([replace(layer, sources=renumbered[layer.sources]) for layer in reversed(kept)], self.head)
+        return LayerIR([replace(layer, sources=renumbered[layer.sources]) for layer in reversed(kept)], self.head)
 
     def __str__(self) -> str:
         lines = []

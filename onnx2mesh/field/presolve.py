@@ -8,20 +8,20 @@ from fractions import Fraction
 import numpy as np
 
 from ..base.arrays import Array, product_is_exact, sum_is_exact
-from .ir import Field, Layer
+from .ir import Layer, LayerIR
 
 # Below this, the kernel's error bounds could underflow. Only float64 models can hold such weights.
 _NEGLIGIBLE = 1e-200
 
 
-def presolve(field: Field, box_size: float) -> Field:
+def presolve(field: LayerIR, box_size: float) -> LayerIR:
     layers = list(_rescaled(field, box_size).layers)
     for index in range(len(layers) - 1):
         _merge_twins(layers, index, int(field.firsts[index]))
-    return Field(layers, field.head).pruned()
+    return LayerIR(layers, field.head).pruned()
 
 
-def _rescaled(field: Field, box_size: float) -> Field:
+def _rescaled(field: LayerIR, box_size: float) -> LayerIR:
     """Brings very large and very small nodes to about 1, by powers of two."""
     exponents = np.zeros(field.nodes, int)
     layers = []
@@ -37,7 +37,7 @@ def _rescaled(field: Field, box_size: float) -> Field:
             weights, bias = np.ldexp(weights, -exponent), np.ldexp(bias, -exponent)
         weights, bias = (np.where(np.abs(values) < _NEGLIGIBLE, 0.0, values) for values in (weights, bias))
         layers.append(replace(layer, weights=weights, bias=bias))
-    return Field(layers, field.head)
+    return LayerIR(layers, field.head)
 
 
 def _merge_twins(layers: list[Layer], index: int, first: int) -> None:

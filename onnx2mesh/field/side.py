@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.box import Box
+from ..base.options import Inside
 
 # A floor alone covers a sixth of a cube's walls.
 _CLEAR_MINORITY = 1 / 8
@@ -16,7 +17,7 @@ _CLEAR_MINORITY = 1 / 8
 
 @dataclass(frozen=True)
 class Side:
-    inside: str
+    inside: Inside
     is_strict: bool  # the field is flat at the level outside the solid, as a density is, so the level is not solid
     wall_share: float  # of the walls' area that is solid
     volume_share: float
@@ -28,8 +29,13 @@ class Side:
         return 1 if self.inside == "negative" else -1
 
     @property
-    def other(self) -> str:
+    def other(self) -> Inside:
         return "positive" if self.inside == "negative" else "negative"
+
+    def excess_of(self, above_level: Array) -> Array:
+        """Positive outside the solid."""
+        values = self.sign * above_level
+        return np.where(values == 0, 1e-250, values) if self.is_strict else values
 
     def describe(self, level: float) -> str:
         return f"output {'<' if self.sign > 0 else '>'}{'=' * (not self.is_strict)} {level:g}"
@@ -52,11 +58,13 @@ def wall_points(box: Box, across: int = 12) -> tuple[Array, Array]:
     return box.at(walls), areas / areas.sum()
 
 
-def choose_side(above_level: Callable[[Array], Array], box: Box, inside: str | None) -> Side:
-    """The side that holds less of the box's walls, unless `inside` names one."""
+def choose_side(above_level: Callable[[Array], Array], within: Array, box: Box, inside: Inside | None) -> Side:
+    """The side that holds less of the box's walls, unless `inside` names one.
+
+    `within` holds the values of `above_level` at some points all over the box.
+    """
     walls, areas = wall_points(box)
-    points = np.concatenate([walls, box.spread(512)])
-    on_walls, within = np.split(np.nan_to_num(above_level(points)), [len(walls)])
+    on_walls, within = np.nan_to_num(above_level(walls)), np.nan_to_num(within)
     if not within.all():  # a flat region may hide a small shape
         within = np.nan_to_num(above_level(box.spread(2**15)))
     # Where the surface lies on a wall, the sign there is only rounding.
@@ -69,7 +77,7 @@ def choose_side(above_level: Callable[[Array], Array], box: Box, inside: str | N
         signs, inner_signs = (np.where(values == 0, flat_sign, values) for values in (signs, inner_signs))
 
     balance = (signs * areas).sum() if signs.any() else -np.median(within)
-    chosen = inside or ("positive" if balance < -1e-9 else "negative")
+    chosen: Inside = inside or ("positive" if balance < -1e-9 else "negative")
     solid_sign = -1 if chosen == "negative" else 1
     wall_share, volume_share = areas[signs == solid_sign].sum(), (inner_signs == solid_sign).mean()
     return Side(chosen, flat_sign == -solid_sign, float(wall_share), float(volume_share), inside is None)

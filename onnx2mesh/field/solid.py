@@ -7,28 +7,28 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.box import Box
-from .ir import FIRST_NODE, Field, Layer
+from .ir import FIRST_NODE, Layer, LayerIR
 
 
-def above_level(field: Field, level: float) -> Field:
+def above_level(field: LayerIR, level: float) -> LayerIR:
     """The field before its head, less `level`. In a layer of its own, since the sum might round."""
     if level == 0:
-        return Field(field.layers)
+        return LayerIR(field.layers)
     if field.layers[-1].bias[0] == level:
-        return Field([*field.layers[:-1], replace(field.layers[-1], bias=np.zeros(1))])
-    return Field([*field.layers, Layer.affine([field.nodes - 1], [[1]], [-level])])
+        return LayerIR([*field.layers[:-1], replace(field.layers[-1], bias=np.zeros(1))])
+    return LayerIR([*field.layers, Layer.affine([field.nodes - 1], [[1]], [-level])])
 
 
-def oriented(excess: Field, inside: str) -> Field:
-    return _without_final_unit(negated(excess) if inside == "positive" else Field(excess.layers))
+def oriented(excess: LayerIR, inside: str) -> LayerIR:
+    return _without_final_unit(negated(excess) if inside == "positive" else LayerIR(excess.layers))
 
 
-def negated(field: Field) -> Field:
+def negated(field: LayerIR) -> LayerIR:
     *hidden, last = field.layers
-    return Field([*hidden, replace(last, weights=-last.weights, bias=-last.bias)])
+    return LayerIR([*hidden, replace(last, weights=-last.weights, bias=-last.bias)])
 
 
-def _without_final_unit(field: Field) -> Field:
+def _without_final_unit(field: LayerIR) -> LayerIR:
     """`relu(z) <= 0` is `z <= 0`, and the second does not put the whole surface on a crease."""
     last = field.layers[-1]
     if last.bias[0] != 0 or len(last.sources) != 1 or last.sources[0] < FIRST_NODE:
@@ -40,10 +40,10 @@ def _without_final_unit(field: Field) -> Field:
     if sign == 0:
         return field
     inner = Layer.affine(layer.sources, sign * layer.weights[:, [row]], sign * layer.bias[[row]])
-    return _without_final_unit(Field([*field.layers[:index], inner]).pruned())
+    return _without_final_unit(LayerIR([*field.layers[:index], inner]).pruned())
 
 
-def capped(solid: Field, box: Box) -> Field:
+def capped(solid: LayerIR, box: Box) -> LayerIR:
     """The solid's intersection with the box: the maximum of its field and the six walls' distances."""
     layers, latest = list(solid.layers), solid.nodes - 1
     for axis in range(3):
@@ -52,4 +52,4 @@ def capped(solid: Field, box: Box) -> Field:
             layers.append(Layer("compare", np.array([axis, latest]), weights, bias, np.zeros(1), np.ones(1)))
             layers.append(Layer.affine([latest, latest + 1], [[1], [1]], [0]))
             latest += 2
-    return Field(layers)
+    return LayerIR(layers)

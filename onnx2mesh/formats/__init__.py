@@ -6,8 +6,17 @@ and groups are not kept.
 """
 
 from .arrays import read_array
-from .geometry import Geometry
+from .geometry import Geometry, transformed
 from .meshes import EXTENSIONS, check_mesh_destination, read_geometry, write_mesh
 from .polygons import Polygons
 
-__all__ = ["EXTENSIONS", "Geometry", "Polygons", "check_mesh_destination", "read_array", "read_geometry", "write_mesh"]
+__all__ = [
+    "EXTENSIONS",
+    "Geometry",
+    "Polygons",
+    "check_mesh_destination",
+    "read_array",
+    "read_geometry",
+    "transformed",
+    "write_mesh",
+]

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import Array
-from .geometry import Chunks, Geometry
+from .geometry import Chunks, Geometry, from_polygons, joined, transformed
 
 _COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
 _WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4}
@@ -85,7 +85,7 @@ def read(data: bytes) -> Geometry:
         if tree.get("scenes")
         else sorted(set(range(len(nodes))) - children)
     )
-    return Geometry.joined(list(scene.parts(roots)))
+    return joined(list(scene.parts(roots)))
 
 
 class _Scene:
@@ -103,7 +103,7 @@ class _Scene:
             waiting += [(child, matrix) for child in reversed(node.get("children", []))]
             for primitive in self._tree["meshes"][node["mesh"]]["primitives"] if "mesh" in node else []:
                 if primitive.get("mode", _TRIANGLES) in (_POINTS, _TRIANGLES, _STRIP, _FAN):
-                    yield self._primitive(primitive).transformed(matrix)
+                    yield transformed(self._primitive(primitive), matrix)
 
     def _primitive(self, primitive: dict[str, Any]) -> Geometry:
         found = {
@@ -120,9 +120,7 @@ class _Scene:
         elif mode == _FAN:
             order = order[np.column_stack([0 * steps, steps + 1, steps + 2])]
         corners = order.reshape(-1, 3)[: 0 if mode == _POINTS else None]
-        part = Geometry.of_polygons(
-            found["POSITION"], np.full(len(corners), 3), corners.ravel(), normals=found.get("NORMAL")
-        )
+        part = from_polygons(found["POSITION"], np.full(len(corners), 3), corners.ravel(), normals=found.get("NORMAL"))
         if "COLOR_0" not in found or len(found["COLOR_0"]) != len(part.vertices):
             return part
         linear = np.clip(found["COLOR_0"][:, :3].astype(float), 0, 1)

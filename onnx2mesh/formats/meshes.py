@@ -13,7 +13,7 @@ import numpy as np
 from ..base.arrays import Array, distinct_rows
 from ..base.errors import Error, UsageError, printable, quoted
 from ..base.files import PathLike, check_destination, read_bytes, replacing
-from ..base.machine import usable_cores
+from ..base.run import current_run
 from . import glb, obj, off, ply, simulation, stl, three_mf
 from .geometry import Chunks, Geometry
 
@@ -50,7 +50,7 @@ def check_mesh_destination(destination: PathLike, **wanted: object) -> Path:
 
 def write_mesh(destination: PathLike, geometry: Geometry) -> list[str]:
     """Returns warnings about what the format loses."""
-    extension = check_mesh_destination(destination, polygons=geometry.polygons is not None).suffix.lower()
+    extension = check_mesh_destination(destination, polygons=geometry.cells is not None).suffix.lower()
     try:
         if extension in _FLOAT32 and not np.abs(geometry.vertices).max(initial=0) < 3e38:
             raise ValueError("its coordinates do not fit in float32")
@@ -71,7 +71,7 @@ def write_mesh(destination: PathLike, geometry: Geometry) -> list[str]:
 
 
 def _write_chunks(path: Path, chunks: Chunks) -> None:
-    threads = min(usable_cores(), 16)
+    threads = min(current_run().threads, 16)
     with path.open("xb") as file, ThreadPoolExecutor(threads) as pool:
         ahead = deque(pool.submit(make) for make in chunks[: 3 * threads])
         for make in chunks[3 * threads :]:

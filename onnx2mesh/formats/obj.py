@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..cpu import native
-from .geometry import Chunks, Geometry, in_chunks, lines
+from .geometry import Chunks, Geometry, from_polygons, in_chunks, lines
 from .text import as_utf8
 
 
@@ -18,7 +18,7 @@ def write(geometry: Geometry) -> Chunks:
         chunks = lines("v % % % ~ ~ ~\n", np.hstack([geometry.vertices, geometry.colors.round(4)]))
     if geometry.normals is not None:
         chunks += lines("vn ~ ~ ~\n", geometry.normals)
-    faces = geometry.written_faces
+    faces = geometry.polygons
     return chunks + in_chunks(
         partial(native.obj_faces, faces.corners, geometry.normals is not None), faces.starts, overlap=1
     )
@@ -27,4 +27,4 @@ def write(geometry: Geometry) -> Chunks:
 def read(data: bytes) -> Geometry:
     points, colors, normals, starts, corners = native.parse_obj(as_utf8(data))
     colors = colors / 255 if colors.max(initial=0) > 2 else colors
-    return Geometry.of_polygons(points, np.diff(starts), corners, colors, normals)
+    return from_polygons(points, np.diff(starts), corners, colors, normals)

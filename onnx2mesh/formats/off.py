@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from .geometry import Geometry
+from .geometry import Geometry, from_polygons
 from .text import decoded
 
 
@@ -24,4 +24,4 @@ def read(data: bytes) -> Geometry:
     corners = np.array([word for row, size in zip(faces, sizes) for word in row[1 : 1 + size]], float)
     if len(corners) != sizes.sum() or (sizes < 0).any():
         raise ValueError("a face has fewer corners than it says")
-    return Geometry.of_polygons(vertices, sizes, corners)
+    return from_polygons(vertices, sizes, corners)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..cpu import native
-from .geometry import Chunks, Geometry, in_chunks
+from .geometry import Chunks, Geometry, from_polygons, in_chunks
 from .text import as_utf8, wide_encoding
 
 _TYPES = {
@@ -25,7 +25,7 @@ _TYPES = {
 
 
 def write(geometry: Geometry) -> Chunks:
-    polygons = geometry.written_faces
+    polygons = geometry.polygons
     count_name = "uchar" if np.diff(polygons.starts).max(initial=0) < 256 else "int"
     count_type = np.dtype("<" + _TYPES[count_name])
     groups = [("double", "x y z", geometry.vertices)]
@@ -101,7 +101,7 @@ def read(data: bytes) -> Geometry:
     if colors is not None and (colors.dtype.kind != "f" or colors.max(initial=0) > 2):
         colors = colors / (65535 if colors.dtype == "u2" else 255)
     sizes, corners = (face[f"{lists[0]} sizes"], face[lists[0]]) if lists else (np.empty(0, int),) * 2
-    return Geometry.of_polygons(points, sizes, corners, colors, triple("nx", "ny", "nz"))
+    return from_polygons(points, sizes, corners, colors, triple("nx", "ny", "nz"))
 
 
 def _elements(header: list[list[str]], encoding: str) -> dict[str, tuple[int, list[_Property]]]:

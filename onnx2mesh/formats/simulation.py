@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .geometry import Chunks, Geometry, in_chunks
+from .geometry import Chunks, Geometry, from_polygons, in_chunks
 from .text import as_utf8, wide_encoding
 
 FORMATS = {
@@ -25,7 +25,7 @@ def write(path: Path, geometry: Geometry) -> None:
     import meshio
 
     cells = [("triangle", geometry.faces)]
-    if (polygons := geometry.polygons) is not None:
+    if (polygons := geometry.cells) is not None:
         sizes = np.diff(polygons.starts)
         blocks = [
             polygons.corners[polygons.starts[:-1][sizes == size, None] + np.arange(size)] for size in np.unique(sizes)
@@ -83,4 +83,4 @@ def read(data: bytes, extension: str) -> Geometry:
     sizes = np.concatenate([np.full(len(block), block.shape[1]) for block in blocks])
     if mesh.points.shape[1:] != (3,):
         raise ValueError("its points are not in three dimensions")
-    return Geometry.of_polygons(mesh.points, sizes, np.concatenate([block.ravel() for block in blocks]))
+    return from_polygons(mesh.points, sizes, np.concatenate([block.ravel() for block in blocks]))

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ..base.arrays import Array
-from .geometry import Chunks, Geometry, in_chunks
+from .geometry import Chunks, Geometry, from_polygons, in_chunks
 from .text import as_utf8
 
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attributes", "<u2")])
@@ -39,4 +39,4 @@ def read(data: bytes) -> Geometry:
     else:
         raise ValueError(f"its header promises {count:,} triangles, which is not what it holds")
     corners = np.arange(points.size // 3)
-    return Geometry.of_polygons(points, np.full(len(corners) // 3, 3), corners)
+    return from_polygons(points, np.full(len(corners) // 3, 3), corners)

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ..base.arrays import Array
-from .geometry import Geometry, lines
+from .geometry import Geometry, from_polygons, joined, lines, transformed
 
 _MODEL = "3D/3dmodel.model"
 _XML = '<?xml version="1.0" encoding="UTF-8"?>\n'
@@ -69,15 +69,15 @@ def read(data: bytes) -> Geometry:
             one for one in parsed(home).iterfind("{*}resources/{*}object") if one.get("id") == use.get("objectid")
         )
         waiting += [(home, component, matrix) for component in found.iterfind("{*}components/{*}component")]
-        parts += [part.transformed(matrix) for part in _meshes_in(found)]
-    return Geometry.joined(parts)
+        parts += [transformed(part, matrix) for part in _meshes_in(found)]
+    return joined(parts)
 
 
 def _meshes_in(found: ElementTree.Element) -> Iterator[Geometry]:
     for mesh in found.iterfind("{*}mesh"):
         points = [(v.attrib["x"], v.attrib["y"], v.attrib["z"]) for v in mesh.iterfind("{*}vertices/{*}vertex")]
         faces = [(t.attrib["v1"], t.attrib["v2"], t.attrib["v3"]) for t in mesh.iterfind("{*}triangles/{*}triangle")]
-        yield Geometry.of_polygons(np.array(points, float), np.full(len(faces), 3), np.array(faces, int).ravel())
+        yield from_polygons(np.array(points, float), np.full(len(faces), 3), np.array(faces, int).ravel())
 
 
 def _matrix_of(use: ElementTree.Element) -> Array:

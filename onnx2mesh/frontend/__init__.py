@@ -1,14 +1,12 @@
-"""An ONNX file to a function of a point: the layer IR, or the model itself as onnxruntime runs it.
+"""Reads an ONNX file, binds its inputs so that it is a function of a point, and lowers it to the layer IR.
 
-Guarantees: a `Field` from `Binder.field` is the model's function in real arithmetic, apart from
-constants that are folded in float64, and has been checked against onnxruntime. Nothing in a file is
-executed. It does not follow the model's own float32 rounding. Only this package reads a user's
-graph; `seeds` and `learn` write graphs of their own.
+Guarantees: the layers from `lower` are the model's function in real arithmetic, apart from constants that are folded
+in float64. They do not follow the model's own float32 rounding. Nothing in a file is executed.
 """
 
-from .binder import Binder
+from .lowering import lower
 from .node import Obstacle
-from .reading import Model, ModelSource, read_model
+from .reading import Model, OnnxSource, read_model
 from .walker import NotPiecewiseLinear
 
-__all__ = ["Binder", "Model", "ModelSource", "NotPiecewiseLinear", "Obstacle", "read_model"]
+__all__ = ["Model", "NotPiecewiseLinear", "Obstacle", "OnnxSource", "lower", "read_model"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,9 @@ def _rounds(node: Node) -> bool:
     )
 
 
-def fold(node: Node, stored: StoredValues) -> list[Any]:
+def fold(node: Node, stored: StoredValues, room: int) -> list[Any]:
+    """`room` is the most elements that a result may have."""
+    node = replace(node, most_elements=min(room, limits.TENSOR_ELEMENTS))
     results = _widened(stored.run(node)) if _rounds(node) else _in_float64(node)
     stored.note_results(node, results)
     return results
@@ -200,5 +203,5 @@ def _checked_output_types(node: Node, model: onnx.ModelProto) -> list[int]:
         return []
     for output in outputs:
         size = math.prod(max(dimension.dim_value, 1) for dimension in output.type.tensor_type.shape.dim)
-        limits.check(f"The result of {node}", size, "elements", limits.TENSOR_ELEMENTS)
+        limits.check(f"The result of {node}", size, "elements", node.most_elements)
     return [output.type.tensor_type.elem_type for output in outputs]

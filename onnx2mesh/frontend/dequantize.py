@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import ml_dtypes
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
@@ -24,6 +25,7 @@ def dequantized(model: Model) -> Model:
 class _Rewriter:
     def __init__(self, graph: onnx.GraphProto) -> None:
         self._graph, self._nodes = graph, list[onnx.NodeProto]()
+        self._passed: dict[str, int] = {}
         self._types = {tensor.name: tensor.data_type for tensor in graph.initializer}
         self._types |= {n.output[0]: a.t.data_type for n in graph.node for a in n.attribute if n.op_type == "Constant"}
 
@@ -34,6 +36,7 @@ class _Rewriter:
             if varying.intersection(node.input):
                 varying.update(node.output)
                 results = self._rewritten(node, [*node.input, *[""] * 9])
+            self._note_type(node)
             if results is None:
                 self._nodes.append(node)
             for result, name in zip(results or [], node.output):
@@ -42,12 +45,23 @@ class _Rewriter:
         del self._graph.node[:], self._graph.value_info[:]
         self._graph.node.extend(nodes)
 
+    def _note_type(self, node: onnx.NodeProto) -> None:
+        """A quantiser saturates at the limits of its zero point's type, which other nodes may have passed on."""
+        if node.op_type in ("Cast", "ConstantOfShape") and node.attribute:
+            given = next(a for a in node.attribute if a.name in ("to", "value"))
+            self._passed[node.output[0]] = given.i or given.t.data_type
+        elif node.input and node.output and node.op_type != "Constant":
+            self._passed[node.output[0]] = self._type_of(node.input[node.op_type == "CastLike"])
+
+    def _type_of(self, name: str) -> int:
+        return self._types.get(name) or self._passed.get(name, 0)
+
     def _rewritten(self, node: onnx.NodeProto, x: list[str]) -> list[str] | None:
         given = {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
         real, add = self._real, self._add
         match node.op_type:
             case "QuantizeLinear":
-                return [self._on_scale(*x[:3])]
+                return [self._on_scale(x[0], x[1], x[2], stated_type=given.get("output_dtype", 0))]
             case "DequantizeLinear":
                 return [real(*x[:3])]
             case "DynamicQuantizeLinear":
@@ -55,7 +69,10 @@ class _Rewriter:
             case "MatMulInteger":
                 return [add("MatMul", real(x[0], "", x[2]), real(x[1], "", x[3]))]
             case "ConvInteger":
-                return [add("Conv", real(x[0], "", x[2]), real(x[1], "", x[3]), **given)]
+                return [add("Conv", real(x[0], "", x[2]), self._kernel(x[1], "", x[3]), **given)]
+            case "QLinearConv":
+                bias = [real(x[8], add("Mul", x[1], x[4]), "")] if x[8] else []
+                return [self._on_scale(add("Conv", real(*x[:3]), self._kernel(*x[3:6]), *bias, **given), *x[6:8])]
             case "DynamicQuantizeMatMul":
                 return [self._plus(add("MatMul", x[0], real(*x[1:4])), x[4])]
             case "MatMulIntegerToFloat":
@@ -94,11 +111,17 @@ class _Rewriter:
         value = self._add("Sub", self._float(value), self._float(zero)) if zero else self._float(value)
         return self._add("Mul", value, scale) if scale else value
 
-    def _on_scale(self, value: str, scale: str, zero: str) -> str:
+    def _kernel(self, weights: str, scale: str, zero: str) -> str:
+        """Its scale and zero point may have a value for each output channel, which is its first axis."""
+        return self._add("Transpose", self._real(self._add("Transpose", self._float(weights)), scale, zero))
+
+    def _on_scale(self, value: str, scale: str, zero: str, *, stated_type: int = 0) -> str:
         value = self._plus(self._add("Div", value, scale), zero and self._float(zero))
-        kind = helper.tensor_dtype_to_np_dtype(self._types.get(zero) or TensorProto.UINT8)
-        if kind.kind not in "iu":
+        kind = helper.tensor_dtype_to_np_dtype(self._type_of(zero) or stated_type or TensorProto.UINT8)
+        if "int" not in kind.name:
             return value
         return self._add(
-            "Min", self._add("Max", value, self._number(np.iinfo(kind).min)), self._number(np.iinfo(kind).max)
+            "Min",
+            self._add("Max", value, self._number(ml_dtypes.iinfo(kind).min)),
+            self._number(ml_dtypes.iinfo(kind).max),
         )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,7 +47,7 @@ class AmbiguousAxes(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Interface:
-    """One reading of a model as a function of a point."""
+    """One way to call a model as a function of a point."""
 
     nodes: list[onnx.NodeProto]  # those that the output needs, in order
     points: list[Port]  # one input, or x, y and z
@@ -58,6 +59,7 @@ class Interface:
     output: str
     channels: tuple[int, ...] | None  # empty for all of them
     view: Port | None  # the input that takes a viewing direction
+    repeated: dict[Port, int]  # the inputs that want a copy of their value for each point, with the axis for that
     batched: bool = True  # whether a dynamic dimension may really be more than 1
 
     @property
@@ -77,13 +79,33 @@ class Interface:
             feed = {port: rows[:, column].reshape(batch) for column, port in enumerate(self.points)}
         else:
             feed = {self.points[0]: np.moveaxis(rows.reshape(*batch, -1), -1, self.axis)}
-        shared = None if self.batch_axis is None else self.shape[self.batch_axis]
         for port, array in self.bound.items():
-            # A code that the model wants once for each point.
-            repeats = [size == shared != "?" and have == 1 for size, have in zip(port.shape or (), array.shape)]
-            shape = [count if repeat else have for repeat, have in zip(repeats, array.shape)]
-            feed[port] = np.broadcast_to(array, shape) if any(repeats) else array
+            feed[port] = np.repeat(array, count, self.repeated[port]) if port in self.repeated else array
         return feed
+
+    def feed(self, points: Array, count: int, views: Array | None = None) -> dict[str, Array]:
+        """What onnxruntime takes for one batch. Points are repeated to fill one of fixed size."""
+        shape = self.batch_shape(count)
+        rows = points.astype(self.points[0].dtype)
+        rows = rows if len(rows) == math.prod(shape) else np.resize(rows, (math.prod(shape), 3))
+        arrays = self.arranged(self.with_packed(rows, self.packed), count)
+        if views is not None and self.view is not None:
+            if not self.takes_a_view_for_each_point:
+                arrays[self.view] = np.resize(views, arrays[self.view].shape)
+            elif self.view.shape is None or len(self.view.shape) == len(shape) + 1:
+                arrays[self.view] = np.moveaxis(
+                    np.resize(views, (*shape, 3)), -1, -1 if self.axis is None else self.axis
+                )
+            else:
+                arrays[self.view] = np.resize(views, (*[1] * (len(self.view.shape) - 2), len(rows), 3))
+        return {port.name: np.asarray(array, port.dtype, order="C") for port, array in arrays.items()}
+
+    @property
+    def takes_a_view_for_each_point(self) -> bool:
+        if self.view is None or self.view.shape is None:
+            return True
+        room = math.prod(2 if isinstance(size, str) else size for size in self.view.shape)
+        return room >= 3 * math.prod(self.batch_shape(2))
 
     def with_packed(self, coordinates: Array, packed: Array | None) -> Array:
         if packed is None:
@@ -122,9 +144,9 @@ def free_inputs(model: Model) -> list[Port]:
 
 
 def interfaces(model: Model, binding: Binding, view_input: str | None) -> list[Interface]:
-    """The readings that the binding leaves open, likeliest first."""
+    """The ways to call the model that the binding leaves open, likeliest first."""
     output = _chosen_output(model, binding.output)
-    nodes, names = _needed_by(model.proto.graph, output)
+    nodes, names = needed_by(model.proto.graph, output)
     declared = {info.name: Port.of(info) for info in model.proto.graph.input}
     given = {name: _as_array(name, value) for name, value in (binding.input or {}).items()}
     if view_input and view_input in declared:
@@ -162,9 +184,25 @@ def interfaces(model: Model, binding: Binding, view_input: str | None) -> list[I
         raise UsageError(
             f"--view-input names the point input, {points[0]}. The direction must have an input of its own."
         )
-    readings = [Interface(nodes, points, shape, axis, packed, first, bound, output, channels, view) for axis in axes]
+    plain = [Interface(nodes, points, shape, axis, packed, first, bound, output, channels, view, {}) for axis in axes]
     # Some exports declare a dynamic batch and yet have a size of 1 baked in.
-    return readings + [replace(reading, batched=False) for reading in readings if reading.batch_axis is not None]
+    single = [replace(interface, batched=False) for interface in plain if interface.batch_axis is not None]
+    return [replace(each, repeated=repeated) for each in plain for repeated in _repetitions(each)] + single
+
+
+def _repetitions(interface: Interface) -> Iterator[dict[Port, int]]:
+    """Which inputs may want a value for each point. Exporters often give each input's batch axis its own name."""
+    named, possible = dict[Port, int](), dict[Port, int]()
+    for port, array in interface.bound.items() if interface.batch_axis is not None else ():
+        sizes = port.shape or ()
+        if axes := [axis for axis, size in enumerate(sizes) if isinstance(size, str) and array.shape[axis] == 1]:
+            alike = [axis for axis in axes if sizes[axis] == interface.shape[interface.batch_axis or 0] != "?"]
+            (named if alike else possible)[port] = (alike or axes)[-1]
+            if port == interface.view and port in possible and len(sizes) == len(interface.shape):
+                named[port] = possible.pop(port)
+    choices = (chosen for count in range(len(possible) + 1) for chosen in itertools.combinations(possible, count))
+    for chosen in itertools.islice(choices, 16):
+        yield named | {port: possible[port] for port in chosen}
 
 
 def _chosen_output(model: Model, name: str | None) -> str:
@@ -175,7 +213,7 @@ def _chosen_output(model: Model, name: str | None) -> str:
     raise UsageError(f"The model has {problem}: {', '.join(map(str, outputs))}.\nChoose the field with --output NAME.")
 
 
-def _needed_by(graph: onnx.GraphProto, output: str) -> tuple[list[onnx.NodeProto], set[str]]:
+def needed_by(graph: onnx.GraphProto, output: str) -> tuple[list[onnx.NodeProto], set[str]]:
     """The nodes behind an output, sorted even if the file's are not, and the names that they read."""
     nodes = list(graph.node)
     producer = {name: at for at, node in enumerate(nodes) for name in node.output if name}

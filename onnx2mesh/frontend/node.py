@@ -8,6 +8,7 @@ from typing import Any
 import onnx
 
 from ..base.errors import printable, quoted
+from . import limits
 from .reading import tensor_array
 
 
@@ -34,6 +35,7 @@ class Node:
     inputs: list[Any]  # None where an optional input is left out
     opsets: dict[str, int]
     position: int
+    most_elements: int = limits.TENSOR_ELEMENTS  # in one of its results
 
     @property
     def operator(self) -> str:

@@ -22,7 +22,7 @@ from ..base.files import PathLike
 from ..formats.text import decoded
 from . import limits
 
-ModelSource = PathLike | bytes | bytearray | memoryview | onnx.ModelProto
+OnnxSource = PathLike | bytes | bytearray | memoryview | onnx.ModelProto
 
 # For listing a folder. A file that is named may have any extension.
 MODEL_EXTENSIONS = (".onnx", ".onnxtxt", ".onnxtext", ".onnxjson", ".textproto", ".prototxt", ".pbtxt", ".txtpb")
@@ -50,7 +50,7 @@ class Model:
         return {entry.key: entry.value for entry in self.proto.metadata_props}
 
 
-def read_model(source: ModelSource) -> Model:
+def read_model(source: OnnxSource) -> Model:
     path = None
     if isinstance(source, onnx.ModelProto):
         proto, name = onnx.ModelProto(), "The model"

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,6 +25,8 @@ def in_onnxruntime(model: onnx.ModelProto, optimize: bool = False, on_gpu: bool 
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
     options.intra_op_num_threads = 1  # callers share out whole batches, which scales better
+    # Fusing quantisers with their neighbours would change where values are rounded.
+    options.add_session_config_entry("session.disable_quant_qdq", "1")
     if not optimize:
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     # TF32 would cost three digits, and with them the signs near the surface.
@@ -39,19 +39,13 @@ def in_onnxruntime(model: onnx.ModelProto, optimize: bool = False, on_gpu: bool 
     return lambda feed: session.run(None, feed, quiet)
 
 
-@functools.cache
-def _cuda_provider_may_load() -> bool:
-    """The GPU build lists its provider anywhere, and prints errors when it cannot load it."""
-    return "CUDAExecutionProvider" in onnxruntime.get_available_providers() and has_nvidia_driver()
-
-
-def on_gpu_if_it_loads(model: onnx.ModelProto, trial: Callable[[Run], object]) -> Run | None:
-    if _cuda_provider_may_load():
-        onnxruntime.set_default_logger_severity(4)
-        with contextlib.suppress(Exception):
-            trial(run := in_onnxruntime(model, optimize=True, on_gpu=True))
-            return run
-    return None
+def on_gpu(model: onnx.ModelProto) -> Run:
+    """The GPU build lists its provider anywhere, so the driver is looked for first."""
+    if "CUDAExecutionProvider" not in onnxruntime.get_available_providers():
+        raise RuntimeError("this build of onnxruntime has none")
+    if not has_nvidia_driver():
+        raise RuntimeError("there is no NVIDIA driver")
+    return in_onnxruntime(model, optimize=True, on_gpu=True)
 
 
 def in_reference(model: onnx.ModelProto) -> Run:

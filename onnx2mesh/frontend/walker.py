@@ -42,7 +42,7 @@ class NotPiecewiseLinear(ModelError):
             ["The output is not a continuous piecewise-linear function of the point, so it has no exact mesh:", *lines]
         )
         # Quantised values make a staircase, which sampling would only find to be noise.
-        is_quantised = any("Quantize" in obstacle.operator for obstacle in self.obstacles)
+        self.is_quantised = is_quantised = any("Quantize" in obstacle.operator for obstacle in self.obstacles)
         self.remedy = ["--dequantize"] if is_quantised else ["--tolerance", DEFAULT_TOLERANCE]
         self.offer = (
             "Its values are quantised. The network behind them, with the same weights, can be meshed"
@@ -60,11 +60,11 @@ def _varies(value: Any) -> bool:
 
 
 class Walker:
-    def __init__(self, opsets: dict[str, int], point_type: np.dtype[Any]) -> None:
+    def __init__(self, opsets: dict[str, int], point_type: np.dtype[Any], most_folded: int) -> None:
         self.builder, self.stored = Builder(), StoredValues(point_type)
         self._opsets = opsets
         self._visited = 0
-        self._folded = 0
+        self._folded, self._most_folded = 0, most_folded
 
     def walk(self, nodes: Iterable[onnx.NodeProto], values: MutableMapping[str, Any]) -> None:
         for proto in nodes:
@@ -123,11 +123,11 @@ class Walker:
     def _fold(self, node: Node) -> list[Any]:
         if node.operator == "Dropout" and np.any(node.input(2, False)):
             raise Unsupported("is in training mode; export the model after calling eval()")
-        results = fold(node, self.stored)
+        results = fold(node, self.stored, self._most_folded - self._folded)
         if any(_has_nan(value) for value in results):
             _check_finite(node, allow_infinite=False)
         self._folded += sum(np.size(value) for value in results if isinstance(value, np.ndarray))
-        limits.check("The sum of the folded tensors", self._folded, "elements", limits.FOLDED_ELEMENTS)
+        limits.check("The sum of the folded tensors", self._folded, "elements", self._most_folded)
         return results
 
     def _opaque(self, node: Node, reason: str | None) -> list[Any]:

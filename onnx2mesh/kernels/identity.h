@@ -1,7 +1,8 @@
-// Cells and vertices are known by name, never by distance.
+// Cells and vertices are identified by a hash, never by their distance from each other.
 //
-// A cell's name is the XOR of the keys of its units that are on, so a neighbour's costs O(1).
-// Two of 10^9 cells share a 128-bit name with probability below 10^-20.
+// A cell's hash is the XOR of the keys of its units that are on, so a neighbour's costs O(1). This is Zobrist's "A New
+// Hashing Method with Application for Game Playing" (1970).
+// Two of 10^9 cells share a 128-bit hash with probability below 10^-20.
 #pragma once
 
 #include "portable.h"
@@ -12,13 +13,13 @@ namespace o2m {
 constexpr int kInputs = 4;
 constexpr int kWalls = 6;
 
-struct Name {
+struct ZobristHash {
   Word low, high;
 };
 
-O2M_INLINE Name operator^(Name a, Name b) { return {a.low ^ b.low, a.high ^ b.high}; }
-O2M_INLINE bool operator==(Name a, Name b) { return a.low == b.low && a.high == b.high; }
-O2M_INLINE bool precedes(Name a, Name b) { return a.low != b.low ? a.low < b.low : a.high < b.high; }
+O2M_INLINE ZobristHash operator^(ZobristHash a, ZobristHash b) { return {a.low ^ b.low, a.high ^ b.high}; }
+O2M_INLINE bool operator==(ZobristHash a, ZobristHash b) { return a.low == b.low && a.high == b.high; }
+O2M_INLINE bool precedes(ZobristHash a, ZobristHash b) { return a.low != b.low ? a.low < b.low : a.high < b.high; }
 
 // The SplitMix64 output function.
 O2M_INLINE Word scramble(Word value) {
@@ -28,10 +29,10 @@ O2M_INLINE Word scramble(Word value) {
   return value ^ (value >> 31);
 }
 
-O2M_INLINE Name unit_key(int unit) { return {scramble(2 * Word(unit) + 1), scramble(2 * Word(unit) + 2)}; }
+O2M_INLINE ZobristHash unit_key(int unit) { return {scramble(2 * Word(unit) + 1), scramble(2 * Word(unit) + 2)}; }
 
-// `cleared` names the cell at the vertex in which both of its planes are off.
-O2M_INLINE Name vertex_name(Name cleared, int plane, int other) {
+// `cleared` is the hash of the cell at the vertex in which both of its planes are off.
+O2M_INLINE ZobristHash vertex_hash(ZobristHash cleared, int plane, int other) {
   const Word pair = plane < other ? Word(plane) << 32 | Word(other) : Word(other) << 32 | Word(plane);
   return {cleared.low ^ scramble(~pair), cleared.high ^ scramble(pair + (Word(1) << 63))};
 }

@@ -42,19 +42,19 @@ O2M_INLINE int whole_quads(int count) { return (count + 3) / 4 * 4; }
 
 struct DeviceLayer {
   int first, width, inputs, stride;
-  long long sources, weights, narrow_weights;  // where each starts in its array
+  long long sources, weights, float32_weights;  // where each starts in its array
   double gain;
 };
 
 struct DeviceNode {
   double off, on, row_norm;
-  float narrow_off, narrow_on;
+  float float32_off, float32_on;
   int layer;  // counted from 1; 0 for the inputs
 };
 
 // What one leaf may use.
 struct Limits {
-  int units, slots, pieces, vertices, readings, seeds;
+  int units, slots, pieces, vertices, unit_values, seeds;
   int lattice_side;  // of the guess
 };
 
@@ -62,7 +62,7 @@ struct LeafTask {
   double low[3], high[3], center[3];
   int seeds;
   // In the input.
-  Part<Name> seed_names;
+  Part<ZobristHash> seed_hashes;
   Part<unsigned> seed_states, also_kept;
 };
 
@@ -70,7 +70,7 @@ enum Status : int { kFine, kNoSurface, kTooManyUnits, kTooManyPieces, kWrongGues
 
 // The part of a cell's polygon that is inside a leaf.
 struct Piece {
-  Name name;
+  ZobristHash hash;
   unsigned flips[kPlaneWords];
   int first_vertex;    // of those of its corners that are placed
   unsigned char size;  // 0 if floating point could not decide it
@@ -116,11 +116,11 @@ struct FoldedNode {
 };
 
 // A flipped unit's symbol at a vertex, times the scale of its plane.
-struct Reading {
+struct UnitValue {
   int unit;
   float value;
 };
-struct Readings {
+struct UnitValueSpan {
   int first, count;
 };
 
@@ -129,11 +129,11 @@ struct LeafState {
   int first_column, columns, crossings;  // the guess's points
   unsigned char crossing_ends[kMostCrossings][2];
   int units, frozen, pieces, vertices, wide_pieces;
-  Name name;                                        // of the reference cell
+  ZobristHash hash;                                 // of the reference cell
   double middles[kMostPlanes], radii[kMostPlanes];  // of the symbols
   int nodes[kMostPlanes];                           // of the planes
   double sizes[kMostPlanes], scales[kMostPlanes];
-  float largest[kMostPlanes], doubts[kMostPlanes];  // of each unit's readings
+  float largest[kMostPlanes], doubts[kMostPlanes];  // of each unit's values at the vertices
 };
 
 // The start of the network's buffer.
@@ -141,7 +141,7 @@ struct Plan {
   int layer_count, node_count, words;
   Limits limits;
   int point_columns, form_columns;
-  double narrow_center[3];
+  double float32_center[3];
   long long workspace_bytes;
 
   // In the network's buffer.
@@ -149,7 +149,7 @@ struct Plan {
   Part<DeviceNode> nodes;
   Part<int> sources;
   Part<double> weights;
-  Part<float> narrow_weights;  // in panels, as in `NarrowLayer`
+  Part<float> float32_weights;  // in panels, as in `Float32Layer`
 
   // In each leaf's workspace.
   Part<LeafState> leaf;
@@ -162,27 +162,27 @@ struct Plan {
   Part<int> frozen, risky;
   Part<Piece> pieces;
   Part<Vertex> vertices;
-  Part<Readings> spans;
-  Part<Reading> readings;
+  Part<UnitValueSpan> spans;
+  Part<UnitValue> unit_values;
 };
 constexpr int kPanel = 16;
 
 // The flood's shared memory is one `PatchMemory`, a `WarpMemory` for each warp, the visited set, and the effects.
 struct PatchMemory {
   double reference[kMostPlanes][4], errors[kMostPlanes];
-  float narrow[5][kMostPlanes], narrow_errors[kMostPlanes];  // x, y, z, offset, and the sum of their sizes
+  float float32[5][kMostPlanes], float32_errors[kMostPlanes];  // x, y, z, offset, and the sum of their sizes
   int nodes[kMostPlanes];
   unsigned largest[kMostPlanes], doubts[kMostPlanes];  // the bits of floats, which order as the floats do
   short row_starts[kMostPlanes];                       // where a unit's effect on plane 0 would be
   // How many units act on a plane, and the first plane that it acts on.
   unsigned char earlier[kMostPlanes], later[kMostPlanes];
-  unsigned pieces, vertices, readings, wide_pieces, is_out_of_range;
+  unsigned pieces, vertices, unit_values, wide_pieces, is_out_of_range;
 };
 
 struct WarpMemory {
   double planes[kMostFlips][4];  // of the flipped units, before they are turned around
   Vertex corners[kMostSides];
-  float narrow[kWarp][5];
+  float float32[kWarp][5];
   unsigned flips[kPlaneWords];
   unsigned char units[kMostFlips], sides[kMostSides];
 };

@@ -11,7 +11,7 @@ import torch
 from onnx import TensorProto, helper, numpy_helper
 
 from ..base.files import replacing
-from ..frontend.network import BOUNDS_KEY
+from ..sources.network import BOUNDS_KEY
 from .shapes import Frame
 
 _OPSET, _IR_VERSION = 17, 8

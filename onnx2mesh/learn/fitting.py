@@ -12,13 +12,14 @@ from torch import nn
 
 from ..base.errors import Error, NoSurfaceError, UsageError, quoted
 from ..base.files import PathLike, check_destination
-from ..base.settings import Binding, Progress, Settings
-from ..frontend.network import Network, binder_of, load
+from ..base.options import Progress
+from ..base.settings import Binding, Settings
 from ..frontend.reading import MODEL_EXTENSIONS
 from ..mesh import Mesh
 from ..mesh.sampling import distances_to, sample_points
-from ..meshing.distances import distances_along
+from ..meshing.distances import steps_to_surface
 from ..meshing.pipeline import extract
+from ..sources.network import Network, load, surface_of
 from ..tools.comparison import compare
 from .common import annealed, check_counts, check_finite, geometric_start, set_learning_rate, tensor, torch_device
 from .export import Graph
@@ -71,7 +72,7 @@ def fit(
     """
     start, path, destination = time.perf_counter(), Path(shape), check_destination(out, [".onnx"])
     check_counts(seed, depth=depth, width=width, steps=steps)
-    Settings.check_names(options)
+    Settings.of(options)
     if destination.exists() and path.exists() and destination.samefile(path):
         raise UsageError(f"{quoted(out)} is the shape itself.\nName another output.")
     where, tell, rng = torch_device(device), progress or (lambda *_: None), np.random.default_rng(seed)
@@ -80,7 +81,9 @@ def fit(
     if path.suffix.lower() in MODEL_EXTENSIONS:
         teacher = load(path, **{name: options.pop(name) for name in Binding.names() if name in options})
         method = {"method": "grid"} if "resolution" in options else {"tolerance": _TEACHER_TOLERANCE}
-        defaults = {"cap": True, "progress": progress} | ({} if options.get("method") == "grid" else method)
+        defaults: dict[str, Any] = {"cap": True, "progress": progress} | (
+            {} if options.get("method") == "grid" else method
+        )
         target: Mesh | Cloud = extract(teacher, **(defaults | options))
     elif options:
         raise UsageError(f"--{next(iter(options)).replace('_', '-')} applies only when the shape is an ONNX model.")
@@ -151,7 +154,7 @@ def _metrics(
             f"The network was written to {quoted(model)}, but has no surface yet.\nGive it more --steps."
         ) from None
     threshold = 0.005 * frame.scale
-    metrics = {name: mesh.report[name] for name in ("cells", "components", "watertight")}
+    metrics: dict[str, Any] = {name: mesh.report.get(name) for name in ("cells", "components", "watertight")}
     if isinstance(target, Cloud):
         distances = distances_to(target.points[:: 1 + len(target.points) // 100_000], mesh.vertices, mesh.faces)
         metrics |= {
@@ -160,7 +163,7 @@ def _metrics(
             "threshold": threshold,
         }
     else:
-        metrics |= compare(mesh, target, threshold=threshold, samples=50_000)
+        metrics.update(compare(mesh, target, threshold=threshold, samples=50_000))
     if teacher is not None and isinstance(target, Mesh):
         metrics["teacher_distance"] = _distance_to_teacher(mesh, teacher, target, rng)
     warnings = [] if mesh.report["watertight"] else ["The fitted surface reaches its box. More --steps may help."]
@@ -170,10 +173,11 @@ def _metrics(
 def _distance_to_teacher(mesh: Mesh, teacher: Network, teacher_mesh: Mesh, rng: np.random.Generator) -> float:
     """The mean, along the student's normals to the teacher's own level set, which is never less than
     the shortest way; on caps and where that misses, to the teacher's mesh."""
-    binder, report = binder_of(teacher, Settings(inside=teacher_mesh.report["inside"])), teacher_mesh.report
+    report = teacher_mesh.report
+    surface = surface_of(teacher, Settings(level=report["level"], inside=report["inside"], bounds=report["bounds"]))
     points, normals = sample_points(mesh.vertices, mesh.faces, 4000, rng)
-    sign, size = 1 if report["inside"] == "negative" else -1, float(np.ptp(mesh.vertices, axis=0).max())
-    along = distances_along(lambda at: sign * (binder(at) - report["level"]), points, normals, size / 100, size * 1e-6)
+    size = float(np.ptp(mesh.vertices, axis=0).max())
+    along = np.abs(steps_to_surface(surface, points, normals, size / 50, size * 1e-6))
     return float(
         np.where(np.isfinite(along), along, distances_to(points, teacher_mesh.vertices, teacher_mesh.faces)).mean()
     )

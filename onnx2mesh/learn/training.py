@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..base.errors import Error, UsageError, printable, quoted
+from ..base.errors import Error, UsageError, in_flags, printable, quoted
 from ..base.files import PathLike, check_destination
-from ..base.settings import Progress
+from ..base.options import Progress
 from ..formats import EXTENSIONS
 from ..mesh import read_mesh
 from . import checkpoint
@@ -146,7 +146,7 @@ def _read_family(
                 read_mesh(path), frame, (_SURFACE_POINTS, _SPACE_POINTS), _UNIFORM, [0.015, 0.04, 0.1], rng
             )
         except Error as error:
-            raise Error(f"{quoted(path)}: {error}") from None
+            raise Error(f"{quoted(path)}: {in_flags(error)}") from None
         cloud = np.resize(samples.surface, (_SURFACE_POINTS, 3))
         rows.append([tensor(array, device) for array in (cloud, samples.space, samples.distances)])
         warnings += [f"{printable(path.name)}: {warning}" for warning in samples.warnings]

@@ -54,12 +54,12 @@ def with_caps(geometry: Geometry, box: Box, is_solid: Callable[[Array], Array]) 
     faces = np.concatenate(caps)
     used = first_corner + np.flatnonzero(np.isin(first_corner + np.arange(8), faces))
     faces = np.where(faces < first_corner, faces, first_corner + np.searchsorted(used, faces)).astype(np.int32)
-    cells = geometry.written_faces
+    cells = geometry.polygons
     starts = np.concatenate([cells.starts, cells.starts[-1] + 3 * np.arange(1, len(faces) + 1, dtype=np.int32)])
     return Geometry(
         np.concatenate([geometry.vertices, vertices[used]]),
         np.concatenate([geometry.faces, faces]),
-        Polygons(starts, np.concatenate([cells.corners, faces.ravel()])),
+        cells=Polygons(starts, np.concatenate([cells.corners, faces.ravel()])),
     )
 
 
@@ -135,7 +135,7 @@ def _visible_corner(ring: Array) -> int:
 
 
 def _triangles(outline: Loop, vertices: Array, wall: int) -> Array:
-    faces = native.triangles_of(runner(1), vertices, np.array(outline, np.int32), np.array([0, len(outline)], np.int32))
+    faces = native.triangles_of(runner(), vertices, np.array(outline, np.int32), np.array([0, len(outline)], np.int32))
     if not ((1 if wall >= 3 else -1) * area_vectors(vertices, faces)[:, wall % 3] > 0).all():
         raise _Degenerate
     return faces

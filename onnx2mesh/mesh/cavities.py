@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.errors import Error
-from ..formats import Geometry
+from ..formats.geometry import AnyGeometry
 from .parts import component_of_faces, only_faces
 from .sampling import area_vectors, winding_numbers
 
 
-def without_cavities(geometry: Geometry) -> Geometry:
+def without_cavities(geometry: AnyGeometry) -> AnyGeometry:
     """Drops each closed shell that faces inward, and whatever lies within one. The rest is untouched."""
     vertices, faces = geometry.vertices, geometry.faces
     part, vectors = component_of_faces(vertices, faces), area_vectors(vertices, faces)

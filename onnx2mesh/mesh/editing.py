@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import Error, printable
-from ..base.progress import Stages
+from ..base.reports import EditError, Report
+from ..base.run import stage
 from ..base.settings import Edits, tolerance_in
 from ..formats import Geometry
 from .decimation import decimated
@@ -36,12 +37,10 @@ def require_pymeshlab() -> Any:
     )
 
 
-def edit(
-    vertices: Array, faces: Array, report: dict[str, Any], edits: Edits, threads: int, stages: Stages
-) -> tuple[Array, Array, dict[str, Any]]:
-    """A percentage in `edits.tolerance` is of the mesh's own extent."""
-    new_vertices, new_faces, facts, target = vertices, faces, dict[str, Any](), 0
-    with stages("editing"):
+def edit(vertices: Array, faces: Array, report: Report, edits: Edits) -> tuple[Array, Array, Report]:
+    """`edits.tolerance` is in the mesh's own units, or a percentage of its extent."""
+    new_vertices, new_faces, distance, target = vertices, faces, 0.0, 0
+    with stage("editing"):
         if not len(faces):
             raise Error("The mesh has no faces.")
         if edits.min_component:
@@ -49,23 +48,19 @@ def edit(
         if edits.fill_holes or edits.smooth:
             new_vertices, new_faces = _filtered(new_vertices, new_faces, edits)
         if edits.tolerance is not None:
-            facts["tolerance"] = distance = tolerance_in(bounding_box(vertices).size or 1, edits.tolerance)
-            new_vertices, new_faces = decimated(
-                new_vertices, new_faces, distance=distance, threads=threads, tell=stages.tell
-            )
+            distance = tolerance_in(bounding_box(vertices).size or 1, edits.tolerance)
+            new_vertices, new_faces = decimated(new_vertices, new_faces, distance=distance)
         if target := int(edits.faces or (edits.simplify and max(4, round(edits.simplify * len(new_faces)))) or 0):
-            new_vertices, new_faces = decimated(
-                new_vertices, new_faces, count=target, threads=threads, tell=stages.tell
-            )
-        after = topology_of(new_vertices, new_faces, None, threads)
-        if after.faults and topology_of(vertices, faces, None, threads).facts["watertight"]:
+            new_vertices, new_faces = decimated(new_vertices, new_faces, count=target)
+        after = topology_of(new_vertices, new_faces, None)
+        if after.faults and topology_of(vertices, faces, None).facts["watertight"]:
             raise Error(
                 f"Post-processing broke the mesh: {'; '.join(after.faults)}.\nPlease report this, with the mesh."
             )
         rng = np.random.default_rng(0)
         both_ways = np.concatenate([
-            distances_to(sample_points(new_vertices, new_faces, _SAMPLES, rng)[0], vertices, faces, threads),
-            distances_to(sample_points(vertices, faces, _SAMPLES, rng)[0], new_vertices, new_faces, threads),
+            distances_to(sample_points(new_vertices, new_faces, _SAMPLES, rng)[0], vertices, faces),
+            distances_to(sample_points(vertices, faces, _SAMPLES, rng)[0], new_vertices, new_faces),
         ])  # fmt: skip
 
     warnings = [text for text in report.get("warnings", []) if after.is_open or not text.startswith(OPEN_AT_BOX)]
@@ -75,19 +70,19 @@ def edit(
         )
     if edits.fill_holes and after.is_open:
         warnings.append("Some holes could not be filled. Where the box cuts the solid, --cap closes it exactly.")
-    error = {"mean": float(both_ways.mean()), "max": float(both_ways.max())}
+    # A report's distances are in model space. This is the most that a unit of the world can measure there.
+    unit = 1 / float(np.linalg.svd(np.array(report.get("transform", np.eye(4)))[:3, :3])[1].min())
+    error: EditError = {"mean": unit * float(both_ways.mean()), "max": unit * float(both_ways.max())}
+    report = report | after.facts | {"exact": False, "edit_error": error, "warnings": warnings}
     if not edits.moves_surface:
-        # From the true surface, if it is known how far the mesh was from that.
-        was_known = report.get("max_distance", 0) is not None
-        facts["max_distance"] = error["max"] + report.get("max_distance", 0) if was_known else None
-        facts["tolerance"] += report.get("tolerance", 0)
-    else:
+        before = report.get("max_distance", 0)
+        report["max_distance"] = None if before is None else before + error["max"]
+        report["tolerance"] = report.get("tolerance", 0) + unit * distance
+    elif "method" in report or "tolerance" in report:
         # These described the mesh before it was edited.
-        report = {key: value for key, value in report.items() if key != "tolerance"}
-        facts = {key: stale for key, stale in (("max_distance", None), ("certified", False)) if key in report}
-    seconds = report.get("seconds", {}) | stages.seconds
-    facts |= {"exact": False, "edit_error": error, "warnings": warnings, "seconds": seconds}
-    return new_vertices, new_faces, report | after.facts | facts
+        report.pop("tolerance", None)
+        report.update({"max_distance": None, "certified": False})
+    return new_vertices, new_faces, report
 
 
 def _without_small_components(vertices: Array, faces: Array, fraction: float) -> tuple[Array, Array]:

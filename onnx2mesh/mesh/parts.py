@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..base.arrays import Array
-from ..formats import Geometry, Polygons
+from ..formats import Polygons
+from ..formats.geometry import AnyGeometry
 
 
 def component_of_faces(vertices: Array, faces: Array) -> Array:
@@ -18,17 +21,19 @@ def component_of_faces(vertices: Array, faces: Array) -> Array:
     return np.unique(connected_components(links, directed=False)[1][faces[:, 0]], return_inverse=True)[1]
 
 
-def only_faces(geometry: Geometry, kept: Array) -> Geometry:
+def only_faces(geometry: AnyGeometry, kept: Array) -> AnyGeometry:
     """Without the vertices that are then unused. Polygons go with them, so `kept` must not split a component."""
     faces, used = geometry.faces if kept.all() else geometry.faces[kept], np.zeros(len(geometry.vertices), bool)
     used[faces] = True
     if used.all() and kept.all():
         return geometry
-    place, polygons = (np.cumsum(used) - 1).astype(np.int32), geometry.polygons
+    place, polygons = (np.cumsum(used) - 1).astype(np.int32), geometry.cells
     if polygons is not None:
         sizes = np.diff(polygons.starts)[used[polygons.corners[polygons.starts[:-1]]]]
         polygons = Polygons(
             np.r_[0, np.cumsum(sizes)].astype(np.int32), place[polygons.corners[used[polygons.corners]]]
         )
     colors, normals = (None if rows is None else rows[used] for rows in (geometry.colors, geometry.normals))
-    return Geometry(geometry.vertices[used], place[faces], polygons, colors, normals)
+    return replace(
+        geometry, vertices=geometry.vertices[used], faces=place[faces], cells=polygons, colors=colors, normals=normals
+    )

@@ -7,7 +7,6 @@ from PIL import Image
 
 from ..base.arrays import Array
 from ..base.files import PathLike, check_destination, replacing
-from ..base.machine import usable_cores
 from ..cpu import native, runner
 from ..formats import Geometry
 from .sampling import area_vectors
@@ -34,7 +33,7 @@ def render(geometry: Geometry, size: int = _SIZE) -> Image.Image:
     seen = geometry.vertices @ view
     low, high = (np.array([extreme(column) for column in seen.T]) for extreme in (np.min, np.max))
     seen = pixels * ((seen - (low + high) / 2) / (1.08 * (high - low)[:2].max() or 1) + 0.5)
-    found = native.rasterize(runner(usable_cores()), *for_kernel(seen, geometry.faces), pixels)[::-1]
+    found = native.rasterize(runner(), *for_kernel(seen, geometry.faces), pixels)[::-1]
 
     covered = found[..., 0] >= 0
     hits = found[covered]

@@ -7,7 +7,6 @@ import numpy as np
 from ..base.arrays import distinct_rows
 from ..base.errors import Error, quoted
 from ..base.files import PathLike
-from ..base.machine import usable_cores
 from ..cpu import native, runner
 from ..formats import Geometry, read_geometry
 from .mesh import Mesh
@@ -34,11 +33,11 @@ def mesh_of(geometry: Geometry) -> Mesh:
         if not len(faces):
             raise Error("The mesh has no face with three distinct corners.")
         if len(source) < len(geometry.vertices) and topology_of(vertices, faces, None).is_tangled:
-            apart, faces = native.separated(runner(usable_cores()), vertices, faces)
+            apart, faces = native.separated(runner(), vertices, faces)
             source, vertices = source[distinct_rows(np.concatenate([vertices, apart]))[1][len(vertices) :]], apart
     # A file's normals go with its faces' corners, or with seams that are now joined, so they are not kept.
     whole = only_faces(
-        Geometry(vertices, faces, None, None if geometry.colors is None else geometry.colors[source]),
+        Geometry(vertices, faces, colors=None if geometry.colors is None else geometry.colors[source]),
         np.ones(len(faces), bool),
     )
     if found.faults:

@@ -6,7 +6,6 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import Error
-from ..base.machine import usable_cores
 from ..cpu import native, runner
 from .topology import for_kernel, topology_of
 
@@ -17,7 +16,7 @@ def area_vectors(vertices: Array, faces: Array) -> Array:
 
 
 def face_areas(vertices: Array, faces: Array) -> Array:
-    return native.face_areas(runner(usable_cores()), *for_kernel(vertices, faces))
+    return native.face_areas(runner(), *for_kernel(vertices, faces))
 
 
 def sample_points(vertices: Array, faces: Array, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -31,22 +30,18 @@ def sample_points(vertices: Array, faces: Array, count: int, rng: np.random.Gene
     return points, vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
 
 
-def distances_to(points: Array, vertices: Array, faces: Array, threads: int | None = None) -> Array:
-    return native.distances_to(
-        runner(threads or usable_cores()), np.ascontiguousarray(points, float), *for_kernel(vertices, faces)
-    )
+def distances_to(points: Array, vertices: Array, faces: Array) -> Array:
+    return native.distances_to(runner(), np.ascontiguousarray(points, float), *for_kernel(vertices, faces))
 
 
 def vertex_normals(vertices: Array, faces: Array) -> Array:
     """The faces' normals, weighted by their angles at each vertex."""
-    return native.vertex_normals(runner(usable_cores()), *for_kernel(vertices, faces))
+    return native.vertex_normals(runner(), *for_kernel(vertices, faces))
 
 
 def winding_numbers(points: Array, vertices: Array, faces: Array) -> Array:
     """Of a closed mesh."""
-    return native.winding_numbers(
-        runner(usable_cores()), np.ascontiguousarray(points, float), *for_kernel(vertices, faces)
-    )
+    return native.winding_numbers(runner(), np.ascontiguousarray(points, float), *for_kernel(vertices, faces))
 
 
 def contains(points: Array, vertices: Array, faces: Array) -> Array:

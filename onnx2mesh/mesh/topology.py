@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.box import Box
 from ..base.errors import Error
-from ..base.machine import usable_cores
+from ..base.reports import Report
 from ..cpu import native, runner
 
 OPEN_AT_BOX = "The surface reaches the box, so the mesh is open there."
@@ -24,7 +23,7 @@ _FAULTS = {
 
 @dataclass(frozen=True)
 class Topology:
-    facts: dict[str, Any]  # for a report
+    facts: Report
     faults: list[str]  # none if the mesh is manifold, oriented, and closed except on the box's walls
     is_open: bool
     is_tangled: bool  # at some edge or vertex
@@ -45,13 +44,13 @@ def for_kernel(vertices: Array, faces: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int32)
 
 
-def topology_of(vertices: Array, faces: Array, box: Box | None, threads: int | None = None) -> Topology:
+def topology_of(vertices: Array, faces: Array, box: Box | None) -> Topology:
     """Without a box, every rim is a hole."""
     walls = box or bounding_box(vertices, 0.1)
-    found = native.topology_of(runner(threads or usable_cores()), *for_kernel(vertices, faces), walls.bounds)
+    found = native.topology_of(runner(), *for_kernel(vertices, faces), walls.bounds)
     faults = [f"{count} {text}" for name, text in _FAULTS.items() if (count := getattr(found, name))]
     watertight = not (found.rim_edges or found.repeated_edges or found.pinched_vertices)
-    facts = {
+    facts: Report = {
         "vertices": len(vertices),
         "faces": len(faces),
         "components": found.components,

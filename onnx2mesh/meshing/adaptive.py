@@ -6,18 +6,18 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import Error
-from ..base.progress import Stages
+from ..base.run import stage
 from ..base.settings import Settings
 from ..cpu import native
 from ..mesh import Mesh
 from ..mesh.decimation import decimated
 from ..mesh.sampling import distances_to, sample_points
 from ..mesh.topology import topology_of
+from ..sources.surface import Surface
 from . import estimate
-from .advice import mesh_warnings, no_surface, refuse_if_unsigned, rounded_up
+from .advice import mesh_warnings, no_surface
 from .distances import farthest
-from .noise import rounding_noise
-from .sampled import SampledModel
+from .noise import reachable_tolerance
 
 # Shares of the tolerance. They add up to a little more, since the two errors seldom peak in one place.
 _SAMPLING_SHARE, _DECIMATION_SHARE = 0.6, 0.45
@@ -29,84 +29,58 @@ _MOST_REPAIRS = 256
 _MANY_FACES, _SPECK_GRID = 2_000_000, 100
 _TIGHTER = 0.85
 _BYTES_PER_SAMPLE = 400
-_NOISE_MARGIN = 8
 
 
-def mesh_adaptively(model: SampledModel, tolerance: float, settings: Settings, threads: int, stages: Stages) -> Mesh:
-    with stages("sampling"):
-        surface = model.surface
-        warnings = refuse_if_unsigned(surface)
-        _refuse_below_noise(model, tolerance)
+def mesh_adaptively(surface: Surface, tolerance: float, settings: Settings) -> Mesh:
+    with stage("sampling"):
+        tolerance, warnings = reachable_tolerance(surface, tolerance)
     room = estimate.cell_limit(settings.max_cells) * estimate.BYTES_PER_CELL
-    # The refiner borrows this. Owning it would hide a cycle from the garbage collector.
-    field = model.straightened
-    refiner = native.Refiner(
-        field, model.batch, surface.box.bounds, _SAMPLING_SHARE * tolerance, room // _BYTES_PER_SAMPLE
-    )
+    field = surface.for_kernel()
+    refiner = native.Refiner(surface.box.bounds, _SAMPLING_SHARE * tolerance, room // _BYTES_PER_SAMPLE)
     rng, allowed = np.random.default_rng(0), _DECIMATION_SHARE * tolerance
     for turn in range(_MOST_ROUNDS):
-        with stages("sampling"):
+        with stage("sampling"):
             try:
-                vertices, faces = refiner.mesh(model.runner(), settings.cap)
+                vertices, faces = refiner.mesh(surface.runner(), field, settings.cap)
                 if is_costly := len(faces) > _MANY_FACES:
-                    refiner.look_at(_missed_points(model, vertices, faces, tolerance, threads, rng))
-                    refiner.tighten(model.runner(), _TIGHTER**2)
+                    refiner.look_at(_missed_points(surface, vertices, faces, tolerance, rng))
+                    refiner.tighten(surface.runner(), _TIGHTER**2)
                     allowed *= _TIGHTER**2
-                    vertices, faces = refiner.mesh(model.runner(), settings.cap)
+                    vertices, faces = refiner.mesh(surface.runner(), field, settings.cap)
             except native.TooManySamples:
                 raise _too_fine(tolerance, room, settings) from None
         if not len(faces):
-            with stages("sampling"):
+            with stage("sampling"):
                 if turn:
-                    raise _nothing_found(model)
-                refiner.look_at(_hidden_points(model))
+                    raise _nothing_found(surface)
+                refiner.look_at(_hidden_points(surface))
             continue
-        with stages("decimating"):
-            vertices, faces = decimated(vertices, faces, distance=allowed, threads=threads, tell=stages.tell)
-        with stages("measuring"):
-            points, distances = _measure(model, vertices, faces, tolerance, threads, rng)
+        with stage("decimating"):
+            vertices, faces = decimated(vertices, faces, distance=allowed)
+        with stage("measuring"):
+            points, distances = _measure(surface, vertices, faces, tolerance, rng)
         if is_costly or not (distances > tolerance).any():
             break
         if turn + 1 < _MOST_ROUNDS:
             # A small excess is no missed part, but the sum of the two errors, which may recur anywhere.
             if ((distances > tolerance) & (distances < 1.5 * tolerance)).any():
-                refiner.tighten(model.runner(), _TIGHTER)
+                refiner.tighten(surface.runner(), _TIGHTER)
                 allowed *= _TIGHTER
             worst = np.argsort(-distances, kind="stable")[:_MOST_REPAIRS]
             refiner.look_at(points[worst[distances[worst] > tolerance]])
 
-    with stages("checking"):
-        found = topology_of(vertices, faces, None if settings.cap else surface.box, threads)
+    with stage("checking"):
+        found = topology_of(vertices, faces, None if settings.cap else surface.box)
         found.require_sound()
-        warnings += mesh_warnings(surface, found.is_open)
+        warnings += mesh_warnings(surface, found)
     largest = float(np.minimum(distances, surface.box.size).max(initial=0))
     if largest > tolerance:
         warnings.append(
             f"The tolerance {tolerance:.3g} is not met: {(distances > tolerance).mean():.2%} of the samples are "
             f"further off, by up to {largest:.3g}. The field has detail that is finer than the tolerance."
         )
-    report = found.facts | {
-        "method": "adaptive",
-        "exact": False,
-        "certified": False,
-        "tolerance": tolerance,
-        "max_distance": largest,
-        "evaluations": model.evaluations,
-        **surface.facts(),
-        "device": model.device,
-        "warnings": warnings,
-    }
+    report = found.facts | surface.facts() | {"tolerance": tolerance, "max_distance": largest, "warnings": warnings}
     return Mesh(vertices, faces, report)
-
-
-def _refuse_below_noise(model: SampledModel, tolerance: float) -> None:
-    noise = rounding_noise(model, tolerance)
-    if tolerance < _NOISE_MARGIN * noise:
-        raise Error(
-            f"The tolerance {tolerance:.3g} is lost in the model's own rounding noise, which moves its surface by "
-            f"about {noise:.1g}.\nUse --tolerance {rounded_up(1.5 * _NOISE_MARGIN * noise):g} or more, or export the "
-            "model in a wider type."
-        )
 
 
 def _too_fine(tolerance: float, room: int, settings: Settings) -> Error:
@@ -117,37 +91,35 @@ def _too_fine(tolerance: float, room: int, settings: Settings) -> Error:
     )
 
 
-def _nothing_found(model: SampledModel) -> Error:
-    return no_surface(model.surface, (model.lowest, model.highest), "Smaller --bounds are searched more closely.")
+def _nothing_found(surface: Surface) -> Error:
+    return no_surface(surface, (surface.lowest, surface.highest), "Smaller --bounds are searched more closely.")
 
 
-def _hidden_points(model: SampledModel) -> Array:
+def _hidden_points(surface: Surface) -> Array:
     """One closer look for a surface, where the lattice has met none."""
-    points = model.surface.box.spread(2**17)
-    is_outside = model.surface.excess(points) > 0
+    points = surface.box.spread(2**17)
+    is_outside = surface.excess(points) > 0
     if is_outside.all() or not is_outside.any():
-        raise _nothing_found(model)
+        raise _nothing_found(surface)
     return np.asarray(points[is_outside != (is_outside.mean() > 0.5)][:_MOST_REPAIRS])
 
 
 def _missed_points(
-    model: SampledModel, vertices: Array, faces: Array, tolerance: float, threads: int, rng: np.random.Generator
+    surface: Surface, vertices: Array, faces: Array, tolerance: float, rng: np.random.Generator
 ) -> Array:
     """Points of the surface that are far from the mesh, found by as many evaluations again as the mesh took."""
-    grids = range(1 + model.evaluations // _SPECK_GRID**3)
-    points = np.concatenate([model.grid_crossings(_SPECK_GRID, tolerance / 20, rng) for _ in grids])
-    return np.asarray(points[distances_to(points, vertices, faces, threads) > _SAMPLING_SHARE * tolerance])
+    grids = range(1 + surface.evaluations // _SPECK_GRID**3)
+    points = np.concatenate([surface.grid_crossings(_SPECK_GRID, tolerance / 20, rng) for _ in grids])
+    return np.asarray(points[distances_to(points, vertices, faces) > _SAMPLING_SHARE * tolerance])
 
 
 def _measure(
-    model: SampledModel, vertices: Array, faces: Array, tolerance: float, threads: int, rng: np.random.Generator
+    surface: Surface, vertices: Array, faces: Array, tolerance: float, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Fresh points of the mesh and of the surface, and the distance of each from the other."""
-    surface, box = model.surface, model.surface.box
+    box = surface.box
     on_mesh, normals = sample_points(vertices, faces, _MESH_SAMPLES, rng)
-    # A cap is right wherever the solid is behind it.
-    is_cap = surface.is_on_wall(on_mesh)
-    is_cap[is_cap] = surface.excess(on_mesh[is_cap] - tolerance * normals[is_cap]) <= 0
+    is_cap = surface.is_cap(on_mesh, normals, tolerance)
     on_mesh, normals = on_mesh[~is_cap], normals[~is_cap]
     to_surface = farthest(surface.excess, on_mesh, normals, tolerance, box.size) if len(on_mesh) else np.empty(0)
 
@@ -158,7 +130,7 @@ def _measure(
         starts + outward * np.concatenate([np.sign(lengths) * tolerance, lengths], axis=1), box.low, box.high
     )
     on_surface = np.concatenate(
-        [model.crossings(probes, tolerance / 50), model.grid_crossings(_GRID, tolerance / 50, rng)]
+        [surface.crossings(probes, tolerance / 50), surface.grid_crossings(_GRID, tolerance / 50, rng)]
     )
-    to_mesh = distances_to(on_surface, vertices, faces, threads)
+    to_mesh = distances_to(on_surface, vertices, faces)
     return np.concatenate([on_mesh, on_surface]), np.concatenate([to_surface, to_mesh])

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..base.box import Box
-from ..base.errors import NoSurfaceError
+from ..base.errors import Error, ModelError, NoSurfaceError
+from ..field.protocol import batch_dependence
 from ..field.side import wall_points
-from ..mesh.topology import OPEN_AT_BOX
+from ..mesh.topology import OPEN_AT_BOX, Topology
 from ..seeds.grid import scan_grid
 from ..seeds.lines import descend
-from .surface import Surface
+from ..sources.surface import Surface
+
+NO_FIELD = (
+    "The model's value at a point depends on the other points of its batch, or on chance, so it has no surface.\n"
+    "Call eval() before exporting it, and look for a mean, a maximum or a norm over the batch."
+)
 
 
 def rounded_up(value: float) -> float:
@@ -22,12 +30,56 @@ def rounded_up(value: float) -> float:
     return float(f"{math.ceil(value / unit) * unit:g}")
 
 
-def mesh_warnings(surface: Surface, is_open: bool) -> list[str]:
-    return surface.side.warnings(surface.level) + ([f"{OPEN_AT_BOX} {_way_to_close(surface)}"] if is_open else [])
+def mixes_points(surface: Surface) -> bool:
+    """Kernels give the same bits for the same place in a batch, but for sums that a GPU adds up in any order."""
+    return batch_dependence(surface.channels, surface.box) > 1e-4
+
+
+def require_samplable(surface: Surface, device: str) -> list[str]:
+    """Refuses at once what no method that samples could mesh. Returns warnings about the way that the field is run."""
+    traits = surface.field.traits
+    if device == "cuda" and traits.why_not_on_gpu:
+        raise Error(f"--device cuda cannot be used: {traits.why_not_on_gpu}.\nUse --device cpu.")
+    warnings = list(traits.warnings)
+    if mixes_points(surface):
+        if not traits.is_quantised:
+            raise ModelError(NO_FIELD)
+        warnings.append("The model quantises each batch by its own scale, which moves its surface. Add --dequantize.")
+    if surface.ending == "positive" and not surface.is_level_given:
+        surface.excess(surface.box.spread(4096))
+        raise no_surface(surface, (surface.lowest, surface.highest))
+    return warnings
+
+
+def mesh_warnings(surface: Surface, found: Topology, spacing: float = 0) -> list[str]:
+    """`spacing` is that of the grid, if one made the mesh."""
+    warnings = surface.side.warnings(surface.level)
+    if found.is_open:
+        warnings.append(f"{OPEN_AT_BOX} {_way_to_close(surface)}")
+    if surface.side.is_strict and not surface.is_level_given and _fades_out(surface):
+        warnings.append(
+            "The field fades out toward 0, so the mesh may lie only where its values round to 0. Give the --level "
+            "at which the solid begins."
+        )
+    # An unsigned distance that dips below the level here and there gives specks, or a sieve.
+    is_in_pieces = found.facts["components"] > 1 or found.facts["euler"] < 0
+    if is_in_pieces and not surface.side.volume_share and (valley := unsigned_valley(surface, spacing)):
+        warnings.append(str(valley))
+    return warnings
+
+
+def _fades_out(surface: Surface) -> bool:
+    """A field that meets the level with a slope has hardly any values that are a tiny share of its others."""
+    heights = np.abs(surface.first_sample[1])
+    heights = heights[(heights > 0) & np.isfinite(heights)]
+    return bool(len(heights) and (heights < 1e-4 * heights.max()).mean() > 0.1)
 
 
 def _way_to_close(surface: Surface) -> str:
     box = surface.box
+
+    def excess(points: Array) -> Array:
+        return surface.side.excess_of(surface.unbounded(points) - surface.level)
 
     def clear_box(factors: tuple[float, ...]) -> Box | None:
         """The first whose walls are all outside the solid, and which holds some of it."""
@@ -35,13 +87,14 @@ def _way_to_close(surface: Surface) -> str:
             corners = box.center + factor * box.extent * np.array([[-0.5], [0.5]])
             digits = 3 - math.floor(math.log10(box.extent.min()))
             other = Box(*corners.round(digits))
-            if all((surface.excess(wall_points(other, across)[0]) > 0).all() for across in (8, 48)):
-                return other if (surface.excess(other.spread(4096)) <= 0).any() else None
+            if all((excess(wall_points(other, across)[0]) > 0).all() for across in (6, 32)):
+                return other if (excess(other.spread(2048)) <= 0).any() else None
         return None
 
     # A network means nothing beyond where it was trained, so there a wider box only adds noise.
-    with np.errstate(all="ignore"):
-        wider, smaller = clear_box((1.1, 1.25, 1.5, 2)), clear_box((0.9, 0.75, 0.6, 0.5, 0.4, 0.25))
+    wider, smaller = None, clear_box((0.9, 0.75, 0.6, 0.5, 0.4, 0.25))
+    with suppress(ModelError):  # it may not even run there
+        wider = clear_box((1.1, 1.25, 1.5, 2))
     if smaller:
         otherwise = f" If not, take it in with --bounds {wider}." if wider else ""
         return (
@@ -56,7 +109,6 @@ def _way_to_close(surface: Surface) -> str:
 class Valley:
     """The floor of an unsigned distance: a sheet where the field comes to about the level, and turns back."""
 
-    missing: float  # the share of it that does not reach the level
     level: float  # one that gives a shell around it
 
     def __str__(self) -> str:
@@ -67,35 +119,27 @@ class Valley:
 
 
 def unsigned_valley(surface: Surface, spacing: float = 0, grid: int = 24) -> Valley | None:
-    """`spacing` is that of a grid which the shell must be thick enough for."""
+    """A guess, which only ever adds advice. `spacing` is that of a grid which the shell must be thick enough for."""
     box = surface.box
-    if surface.side.volume_share > 0.01 or surface.side.is_strict:
+    if surface.side.is_strict:
         return None
     with np.errstate(all="ignore"):
-        edges, points, values = scan_grid(lambda unit: surface.excess(box.at(unit)), grid)
-        above = values[:, 0] > 0
-        points, values = points[above], values[above]
-        if len(points) < 12 or len(edges) > len(points):
+        _, points, values = scan_grid(lambda unit: surface.excess(box.at(unit)), grid)
+        points, values = points[values[:, 0] > 0], values[values[:, 0] > 0]
+        if len(points) < grid / 2:  # a sheet wider than a few cells crosses more of the grid's lines
             return None
         steps = np.linalg.norm((points[:, 1] - points[:, 0]) * box.extent, axis=1)
         slope = float(np.quantile(np.abs(np.diff(values)).max(axis=1) / steps, 0.8))
-        floors = descend(lambda unit: surface.excess(box.at(unit)), points, values, steps=8)
+        floors = descend(lambda unit: surface.excess(box.at(unit)), points, values, steps=20)
     # Lines pass a thin rod or a speck at every distance, but all of them meet a sheet at its floor.
-    near = int((floors < slope * box.size / grid).sum())
-    floors = floors[np.abs(floors) < slope * box.size / grid / 14]
-    missing = float((floors >= 0).sum() / max(len(floors), 1))
-    if len(floors) < max(near / 3, 12) or missing < 0.1:
+    cell = slope * box.size / grid
+    near, floors = floors[floors < cell], floors[np.abs(floors) < cell / 14]
+    # A thin wall is reached by nearly every line that crosses it. A solid has values far below any floor.
+    deepest = surface.side.sign * (surface.level - (surface.lowest if surface.side.sign > 0 else surface.highest))
+    if len(floors) < max(len(near) / 3, grid / 2) or (floors >= 0).mean() < 1 / 3 or deepest > cell / 4:
         return None
     thickness = float(np.quantile(floors, 0.98)) + slope * max(0.003 * box.size, spacing)
-    return Valley(missing, surface.level + surface.side.sign * rounded_up(thickness))
-
-
-def refuse_if_unsigned(surface: Surface, spacing: float = 0) -> list[str]:
-    """For methods that sample, which would give specks or a sieve. Returns a warning if most would be there."""
-    valley = unsigned_valley(surface, spacing)
-    if valley and valley.missing > 0.5:
-        raise NoSurfaceError(f"There is no solid at level {surface.level:g} in the box {surface.box}.\n{valley}")
-    return [str(valley)] if valley else []
+    return Valley(surface.level + surface.side.sign * rounded_up(thickness))
 
 
 def no_surface(
@@ -105,7 +149,9 @@ def no_surface(
     claim = f"{'Sampling finds' if if_unproven else 'There is'} no surface at level {level:g} in the box {surface.box}"
     if valley := unsigned_valley(surface, spacing) or unsigned_valley(surface, spacing, grid=64):
         return NoSurfaceError(f"{claim}.\n{valley}")
-    if low == high:
+    if surface.ending == "positive" and level == 0:
+        advice = "It is a density, which stays above 0 but for rounding. Choose the --level at which the solid begins."
+    elif low == high:
         advice = "Check the model's inputs, or choose --bounds that hold the shape."
     else:
         reason = "The solid has no volume there. " * (low <= level <= high)

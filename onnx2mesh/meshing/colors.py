@@ -10,10 +10,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import Error, UsageError, listed, printable, quoted
-from ..base.progress import Stages
+from ..base.run import current_run, tell
 from ..base.settings import Settings
-from ..frontend.network import Network, binder_of, parsed_model
-from ..mesh.sampling import vertex_normals
+from ..sources.network import Network, box_of, field_of, parsed_model
 
 
 class Painter:
@@ -31,23 +30,22 @@ class Painter:
             )
         # Of two outputs, the one that is not the colour is the field.
         self.other_output = outputs[1 - outputs.index(name)] if len(outputs) == 2 and not chosen else None
-        self._binder = binder_of(network, replace(settings, output=name, channel=chosen[2] if chosen else "all"))
-        self._session = self._binder.channels_session(try_gpu=settings.device == "cuda")
-        if (count := self._session.channels(np.zeros((2, 3))).shape[1]) != 3:
+        self._field = field_of(network, replace(settings, output=name, channel=chosen[2] if chosen else "all"))
+        if (count := self._field.values(box_of(network, settings.bounds).spread(2)).shape[1]) != 3:
             raise UsageError(
                 f"The output {quoted(name)} has {count} channel{'s' * (count > 1)}, and a colour needs three.\n"
                 f"Name them, as in --colors {printable(name)}:{'0,1,2' if count > 3 else '0,0,0'}."
             )
 
-    def paint(self, vertices: Array, faces: Array, threads: int, stages: Stages) -> tuple[Array, list[str]]:
-        """Each vertex as it looks from straight outside, and any warnings."""
-        views, step, parts = -vertex_normals(vertices, faces), self._session.batch, list[Array]()
+    def paint(self, vertices: Array, views: Array) -> tuple[Array, list[str]]:
+        """The colour of each point, seen along its own direction, and any warnings."""
+        threads, step, parts = current_run().threads, self._field.traits.batch_size, list[Array]()
         with ThreadPoolExecutor(threads) as pool:
             for first in range(0, len(vertices), 8 * threads * step):
-                stages.tell(f"{first / len(vertices):.0%}")
+                tell(f"{first / len(vertices):.0%}")
                 starts = range(first, min(first + 8 * threads * step, len(vertices)), step)
                 parts += pool.map(
-                    lambda at: self._session.channels(vertices[at : at + step], views[at : at + step]), starts
+                    lambda at: self._field.values(vertices[at : at + step], views[at : at + step]), starts
                 )
         colors = np.concatenate(parts)
         if np.isnan(colors).any():
@@ -57,7 +55,7 @@ class Painter:
         low, high = np.quantile(np.clip(colors, -1e30, 1e30), [0.01, 0.99])
         span = f"The colours range from {low:.3g} to {high:.3g}, not from 0 to 1"
         # Many radiance fields leave their Sigmoid to the renderer. No other usual range goes below -1.
-        if low < -1.1 and not self._binder.ends_in_sigmoid:
+        if low < -1.1:
             return np.exp(-np.logaddexp(0, -colors)), [
                 f"{span}, so they are taken for logits and put through a Sigmoid."
             ]

@@ -7,52 +7,27 @@ from collections.abc import Callable
 import numpy as np
 
 from ..base.arrays import Array
+from ..sources.surface import Surface
 
 Excess = Callable[[Array], Array]
 
 _DIRECTIONS = 48
 
 
-def distances_along(excess: Excess, points: Array, normals: Array, reach: float, finest: float) -> Array:
-    """How far along its normal each point is from a change of sign; infinite beyond twice `reach`."""
-    is_outside = excess(points) > 0
-    directions = np.where(is_outside[:, None], -normals, normals)
-    near, far = np.zeros(len(points)), np.full(len(points), np.inf)
-    for step in reach * 2.0 ** np.arange(np.floor(np.log2(finest / reach)), 2):
-        rows = np.flatnonzero(np.isinf(far))
-        crossed = (excess(points[rows] + step * directions[rows]) > 0) != is_outside[rows]
-        far[rows[crossed]], near[rows[~crossed]] = step, step
-    rows = np.flatnonzero(np.isfinite(far) & (near > 0))
-    for _ in range(8):
-        middle = (near[rows] + far[rows]) / 2
-        crossed = (excess(points[rows] + middle[:, None] * directions[rows]) > 0) != is_outside[rows]
-        far[rows[crossed]], near[rows[~crossed]] = middle[crossed], middle[~crossed]
-    return far
-
-
-def signed_steps(excess: Excess, points: Array, normals: Array, reach: float, precision: float) -> Array:
-    """How far along its normal, either way, each point must go to the surface; infinite if not within `reach`."""
-    here = excess(points)
-    toward = np.where(here > 0, -1.0, 1.0)
-    ends, values = np.zeros((2, len(points))), np.array([here, here])
-    for step in reach * np.array([1 / 64, 1 / 8, 1 / 3, 1]):
-        rows = np.flatnonzero((values[1] > 0) == (here > 0))
-        ends[0, rows], values[0, rows] = ends[1, rows], values[1, rows]
-        ends[1, rows] = step * toward[rows]
-        values[1, rows] = excess(points[rows] + ends[1, rows, None] * normals[rows])
-    steps = np.full(len(points), np.inf)
-    rows = np.flatnonzero((values[1] > 0) != (here > 0))
-    for turn in range(64):
-        (a, b), (at_a, at_b) = ends[:, rows], values[:, rows]
-        # A secant is all but exact over so short a way, unless the field is a step or flat at the level.
-        is_halved = (turn >= 3) | (np.minimum(np.abs(at_a), np.abs(at_b)) < 1e-200)
-        steps[rows] = np.where(is_halved, (a + b) / 2, a + (b - a) * at_a / (at_a - at_b))
-        reached = excess(points[rows] + steps[rows, None] * normals[rows])
-        end = ((reached > 0) != (at_a > 0)).astype(int)
-        ends[end, rows], values[end, rows] = steps[rows], reached
-        is_close = ~is_halved & (np.abs(reached * (b - a)) < precision * np.abs(at_a - at_b))
-        if not len(rows := rows[~is_close & (np.abs(b - a) > precision)]):
-            break
+def steps_to_surface(surface: Surface, points: Array, normals: Array, reach: float, precision: float) -> Array:
+    """How far along its normal each point must go to the surface: inward, as a negative step, if it is outside the
+    solid. Infinite if the surface is not within `reach` that way."""
+    here = surface.excess(points)
+    toward = np.where(here[:, None] > 0, -normals, normals)
+    ends, values = np.stack([points, points], axis=1), np.stack([here, here], axis=1)
+    # In ever longer steps, since a long one could pass through a thin part.
+    for step in reach * 4.0 ** -np.arange(max(1, np.log2(reach / precision) // 2 - 1))[::-1]:
+        rows = np.flatnonzero((values[:, 1] > 0) == (here > 0))
+        ends[rows, 0], values[rows, 0] = ends[rows, 1], values[rows, 1]
+        ends[rows, 1] = points[rows] + step * toward[rows]
+        values[rows, 1] = surface.excess(ends[rows, 1])
+    steps, rows = np.full(len(points), np.inf), (values[:, 1] > 0) != (here > 0)
+    steps[rows] = ((surface.crossings(ends, precision, values) - points[rows]) * normals[rows]).sum(axis=1)
     return steps
 
 

@@ -8,9 +8,9 @@ from ..base.arrays import Array
 from ..base.box import Box
 from ..base.errors import Error
 from ..base.machine import available_memory
-from ..field.ir import Field
+from ..field.ir import LayerIR
 from ..seeds import sample_surface
-from .problem import Problem
+from .solid import Solid
 
 _NEAREST = 12
 BYTES_PER_CELL = 300
@@ -33,23 +33,13 @@ def too_many_cells(count: str, limit: int, requested: int | None) -> Error:
     )
 
 
-def sampling_budget(problem: Problem, tolerance: float, max_cells: int | None) -> float:
-    """How many evaluations to try before meshing exactly after all: none if that is likely to be faster.
-
-    By counts, not by a clock, so that the choice and the mesh are the same on every run.
-    """
-    points, area = sample_surface(problem.sampler, problem.marched_side)
-    cells = cell_count(problem.solid, points, area, problem.box)
-    weights = sum(layer.weights.size for layer in problem.field.layers)
-    # Microseconds of one core, decimation included. Only their ratio matters.
-    break_even = cells * (11 + weights / 2e5) / (5 + weights / 2.5e4)
-    if cells >= cell_limit(max_cells) / 3:
-        return np.inf
-    # Thin sheets take many times the usual count.
-    return 0 if break_even < 6e4 + 250 * area / (tolerance * problem.box.size) else 2 * break_even
+def cells_and_area(solid: Solid) -> tuple[int, float]:
+    """Rough figures for the exact mesh."""
+    points, area = sample_surface(solid.sampler, solid.marched_side)
+    return cell_count(solid.layers, points, area, solid.box) if solid.can_reach_level else 0, area
 
 
-def cell_count(field: Field, points: Array, area: float, box: Box) -> int:
+def cell_count(field: LayerIR, points: Array, area: float, box: Box) -> int:
     """To two digits; it is usually right within a factor of two. `points` are spread evenly over the surface."""
     if not len(points):
         return 0
@@ -57,7 +47,7 @@ def cell_count(field: Field, points: Array, area: float, box: Box) -> int:
     return max(1, int(float(f"{area * np.minimum(densities, np.quantile(densities, 0.95)).mean():.2g}")))
 
 
-def cell_densities(field: Field, points: Array, box: Box, samples: int) -> Array:
+def cell_densities(field: LayerIR, points: Array, box: Box, samples: int) -> Array:
     """Cells per unit area, at some of `points`, which must be near the zero set of `field`.
 
     Creases are taken for random lines on the tangent plane: if k of them pass within r of a point,
@@ -83,7 +73,7 @@ def typical_cell_size(densities: Array) -> float:
     return float(2 ** (np.round(-4 * np.log2(np.median(densities))) / 8))
 
 
-def _planes(field: Field, points: Array) -> Array:
+def _planes(field: LayerIR, points: Array) -> Array:
     """Each node's gradient and value, before its bend: [nodes, points, 4]."""
     outputs = np.zeros((field.nodes, len(points), 4))
     outputs[:3, :, :3], outputs[:3, :, 3] = np.eye(3)[:, None], points.T

@@ -2,57 +2,57 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+
+from typing_extensions import Unpack
 
 from ..base.arrays import Array
 from ..base.blas import serial_blas
-from ..base.box import Box
-from ..base.errors import Error, ModelError, UsageError
-from ..base.progress import Stages, cancellable
-from ..base.settings import DEFAULT_TOLERANCE, Edits, Settings, thread_count, tolerance_in
+from ..base.errors import Error, UsageError
+from ..base.options import Options
+from ..base.run import running, stage
+from ..base.settings import Edits, Settings
 from ..cuda import require_gpu
-from ..frontend import Binder, ModelSource
-from ..frontend.network import Network, binder_of, box_of, load, with_default_output
+from ..formats import transformed
 from ..mesh import Mesh
 from ..mesh.editing import require_pymeshlab
-from ..mesh.mesh import edited, geometry_of, with_geometry
+from ..mesh.mesh import edited, remeasured
 from ..mesh.placement import world_matrix
 from ..mesh.sampling import vertex_normals
-from . import estimate
+from ..sources.network import Source, load, surface_of, with_default_output
+from ..sources.surface import Surface
 from .adaptive import mesh_adaptively
+from .advice import require_samplable
 from .colors import Painter
 from .exact import mesh_exactly
 from .grid import mesh_on_grid
-from .problem import Problem
-from .sampled import OverBudget, SampledModel
+from .plan import Plan, make_plan
+from .solid import Solid
 
 
-def extract(model: ModelSource | Network, **options: Any) -> Mesh:
+def extract(model: Source, **options: Unpack[Options]) -> Mesh:
     """The mesh of a model's level set.
 
     `model` is a path, bytes, a `ModelProto`, or a `Network` from `load`. The options have the names
     of the command's flags, such as `level`, `bounds`, `input={"latent": code}` and `certify=True`;
     docs/cli.md lists them. `progress(stage, detail)` is called as the job goes on.
     """
-    Settings.check_names(options)
-    settings = Settings(**options)
+    settings = Settings.of(options)
     if settings.smooth or settings.fill_holes:
         require_pymeshlab()
-    threads, stages, matrix = thread_count(settings.threads), Stages(settings.progress), world_matrix(settings)
-    with cancellable(), _memory_explained(), serial_blas():
-        with stages("reading"):
+    matrix = world_matrix(settings)
+    with running(settings.threads, settings.progress) as run, _memory_explained(), serial_blas():
+        with stage("reading"):
             network = load(model)
             if painter := Painter(network, settings) if settings.colors else None:
                 network = with_default_output(network, painter.other_output)
-            binder, box = binder_of(network, settings), box_of(network, settings.bounds)
-        mesh = _mesh(binder, box, settings, threads, stages)
-        mesh = edited(mesh, replace(settings, tolerance=None), threads, stages)
-        mesh = _finished(mesh, painter, matrix, settings, threads, stages)
-    mesh.report.update(up=settings.up, seconds=stages.seconds)
+            surface = surface_of(network, settings)
+        mesh = _carried_out(make_plan(surface, settings), surface, settings)
+        mesh = edited(mesh, replace(settings, tolerance=None))
+        mesh = _finished(mesh, painter, matrix, settings)
+    mesh.report.update({"up": settings.up, "seconds": run.seconds})
     return mesh
 
 
@@ -66,66 +66,26 @@ def _memory_explained() -> Iterator[None]:
         ) from None
 
 
-def _finished(
-    mesh: Mesh, painter: Painter | None, matrix: Array | None, settings: Settings, threads: int, stages: Stages
-) -> Mesh:
-    """With its colours and normals, and in world space."""
-    if painter:
-        with stages("colouring"):
-            colors, warnings = painter.paint(mesh.vertices, mesh.faces, threads, stages)
-            mesh = replace(mesh, colors=colors)
-            mesh.report["warnings"] += warnings
-    if matrix is not None:
-        with stages("placing"):
-            mesh = with_geometry(mesh, geometry_of(mesh).transformed(matrix), threads)
-            mesh.report["transform"] = matrix.tolist()
-    return replace(mesh, normals=vertex_normals(mesh.vertices, mesh.faces)) if settings.normals else mesh
+def _carried_out(plan: Plan, surface: Surface, settings: Settings) -> Mesh:
+    if plan.solid is not None:
+        return _exact(plan.solid, plan.tolerance, settings)
+    with stage("sampling"):
+        warnings = require_samplable(surface, settings.device)
+    if plan.tolerance is None:
+        mesh = mesh_on_grid(surface, settings)
+    else:
+        mesh = mesh_adaptively(surface, plan.tolerance, settings)
+    mesh.report.update({"method": plan.method, "exact": False, "certified": False})
+    mesh.report.update({"evaluations": surface.evaluations, "device": surface.field.traits.device})
+    mesh.report["warnings"] += warnings
+    return mesh
 
 
-def _mesh(binder: Binder, box: Box, settings: Settings, threads: int, stages: Stages) -> Mesh:
-    tolerance = tolerance_in(box.size, settings.tolerance or DEFAULT_TOLERANCE)
-    is_open = not (settings.tolerance is None or settings.method or settings.certify or settings.weld is not None)
-    if settings.method not in (None, "exact"):
-        return _sampled(binder, box, tolerance, settings, threads, stages)
-    with stages("lowering"):
-        try:
-            field = binder.field(box)
-        except ModelError:
-            if not is_open:
-                raise
-            field = None
-    if field is None:
-        return _sampled(binder, box, tolerance, settings, threads, stages)
-    with stages("lowering"):
-        if settings.device == "cuda":
-            require_gpu()
-        problem = Problem.of(field, binder, box, settings, threads)
-        budget = estimate.sampling_budget(problem, tolerance, settings.max_cells) if is_open else 0
-    if budget:
-        with suppress(OverBudget):
-            return _sampled(binder, box, tolerance, settings, threads, stages, budget)
-    return _exact(problem, tolerance, settings, threads, stages)
-
-
-def _sampled(
-    binder: Binder,
-    box: Box,
-    tolerance: float,
-    settings: Settings,
-    threads: int,
-    stages: Stages,
-    budget: float = math.inf,
-) -> Mesh:
-    with stages("reading"):
-        model = SampledModel(binder, box, settings, threads, stages, budget)
-    if settings.method == "grid":
-        return mesh_on_grid(model, settings, threads, stages)
-    return mesh_adaptively(model, tolerance, settings, threads, stages)
-
-
-def _exact(problem: Problem, tolerance: float, settings: Settings, threads: int, stages: Stages) -> Mesh:
-    mesh = mesh_exactly(problem, settings, threads, stages)
-    if settings.tolerance is None:
+def _exact(solid: Solid, tolerance: float | None, settings: Settings) -> Mesh:
+    if settings.device == "cuda":
+        require_gpu()
+    mesh = mesh_exactly(solid, settings)
+    if tolerance is None:
         return mesh
     # Welding has used up its own part of the tolerance.
     if mesh.report["weld"] > tolerance / 2:
@@ -133,6 +93,20 @@ def _exact(problem: Problem, tolerance: float, settings: Settings, threads: int,
             f"The tolerance {tolerance:.3g} leaves no room beside the weld distance, {mesh.report['weld']:.3g}.\n"
             "Raise --tolerance, or give --weld 0."
         )
-    mesh = edited(mesh, Edits(tolerance=tolerance - mesh.report["weld"]), threads, stages)
-    mesh.report.update(tolerance=tolerance, evaluations=problem.sampler.evaluations)
+    mesh = edited(mesh, Edits(tolerance=tolerance - mesh.report["weld"]))
+    mesh.report.update({"tolerance": tolerance, "evaluations": solid.sampler.evaluations + solid.surface.evaluations})
     return mesh
+
+
+def _finished(mesh: Mesh, painter: Painter | None, matrix: Array | None, settings: Settings) -> Mesh:
+    """With its colours and normals, and in world space."""
+    if painter:
+        with stage("colouring"):
+            colors, warnings = painter.paint(mesh.vertices, -vertex_normals(mesh.vertices, mesh.faces))
+            mesh = replace(mesh, colors=colors)
+            mesh.report["warnings"] += warnings
+    if matrix is not None:
+        with stage("placing"):
+            mesh = remeasured(transformed(mesh, matrix))
+            mesh.report["transform"] = matrix.tolist()
+    return replace(mesh, normals=vertex_normals(mesh.vertices, mesh.faces)) if settings.normals else mesh

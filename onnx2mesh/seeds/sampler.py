@@ -14,22 +14,23 @@ from onnx import helper, numpy_helper
 
 from ..base.arrays import Array
 from ..base.box import Box
-from ..field.ir import FIRST_NODE, Field
+from ..base.run import current_run
+from ..field.ir import FIRST_NODE, LayerIR
 from ..frontend.runtime import in_onnxruntime, model_of
 
 
 class Sampler:
     """Evaluates a field, before its head, at points given in the unit cube of a box."""
 
-    def __init__(self, field: Field, box: Box, threads: int) -> None:
+    def __init__(self, field: LayerIR, box: Box) -> None:
         self.box = box
         self.lowest, self.highest, self.evaluations = np.inf, -np.inf, 0
         self._run = in_onnxruntime(_as_model(field, box), optimize=True)
         # Threads take whole batches, small enough for the cache: that scales better than splitting each
         # product, and the values do not depend on the number of threads.
         self._batch = int(np.clip(2**16 // max(layer.width for layer in field.layers), 128, 2048))
-        self._threads = threads
-        self._pool = ThreadPoolExecutor(threads)
+        self._threads = current_run().threads
+        self._pool = ThreadPoolExecutor(self._threads)
 
     def __call__(self, points: Array) -> Array:
         flat = np.subtract(points.reshape(-1, 3), 0.5, dtype=np.float32)
@@ -53,11 +54,8 @@ class Sampler:
         self.highest = max(self.highest, float(values.max(initial=-np.inf)))
         return values.reshape(points.shape[:-1])
 
-    def at_positions(self, positions: Array) -> Array:
-        return self((positions - self.box.low) / self.box.extent)
 
-
-def _as_model(field: Field, box: Box) -> onnx.ModelProto:
+def _as_model(field: LayerIR, box: Box) -> onnx.ModelProto:
     graph = onnx.GraphProto(name="field")
 
     def add(operator: str, *inputs: str | Array, output: str = "", **attributes: object) -> str:

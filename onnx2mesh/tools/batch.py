@@ -18,14 +18,16 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..base.errors import Error, UsageError, missing_extra, printable, quoted
+import numpy as np
+
+from ..base.errors import Error, UsageError, in_flags, missing_extra, printable, quoted
 from ..base.files import remove_unfinished, replacing
 from ..formats import read_array
 from ..frontend.reading import MODEL_EXTENSIONS
 from . import provenance
 
 if TYPE_CHECKING:
-    from ..frontend.network import Network
+    from ..sources.network import Network
 
 Record = dict[str, Any]
 
@@ -55,7 +57,10 @@ def plan(
     if not models:
         raise UsageError("There are no ONNX files to mesh.")
     # Read here, since a worker on another machine may not see the files.
-    inputs = {name: read_array(path) for name, path in (options.get("input") or {}).items()}
+    inputs = {
+        name: read_array(value) if isinstance(value, Path) else np.asarray(value, float)
+        for name, value in (options.get("input") or {}).items()
+    }
     if "transform" in options:
         options = options | {"transform": read_array(options["transform"])}
     tasks = [Task(model, folder / (model.stem + extension), options | {"input": inputs}) for model in models]
@@ -106,7 +111,7 @@ def run(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Iterator[
 
 @functools.lru_cache(maxsize=1)
 def _loaded(model: Path | bytes) -> Network:
-    from ..frontend.network import load
+    from ..sources.network import load
 
     return load(model)
 
@@ -118,7 +123,7 @@ def _mesh(model: Path | bytes, output: Path, options: dict[str, Any]) -> Record:
         mesh = extract(_loaded(model), **options)
         mesh.save(output)
     except Exception as error:
-        return {"status": "failed", "error": str(error) if isinstance(error, Error) else printable(repr(error))}
+        return {"status": "failed", "error": in_flags(error) if isinstance(error, Error) else printable(repr(error))}
     return {"status": "done", "report": mesh.report}
 
 
@@ -212,7 +217,7 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Generator[Record, None, 
     except (OSError, ValueError) as error:
         raise Error(f"Cannot reach the Dask scheduler at {quoted(address)}: {printable(error)}") from None
 
-    from ..frontend.network import parsed_model
+    from ..sources.network import parsed_model
 
     @functools.lru_cache(maxsize=1)
     def sent(model: Path) -> Any:
@@ -234,7 +239,7 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Generator[Record, None, 
                         _mesh_to_bytes, sent(task.model), task.output.suffix, task.options, pure=False
                     )
                 except Error as error:
-                    yield task.record("failed", error=str(error))
+                    yield task.record("failed", error=in_flags(error))
                     continue
                 running[future] = task
                 finished.add(future)
@@ -261,7 +266,7 @@ def _collect(task: Task, future: Any) -> Record:
             with replacing(task.output) as path:
                 path.write_bytes(data)
     except Error as error:
-        return task.record("failed", error=str(error))
+        return task.record("failed", error=in_flags(error))
     except Exception as error:
         return task.record("failed", error=f"{_CRASHED} ({printable(type(error).__name__)})")
     return task.record(**result)

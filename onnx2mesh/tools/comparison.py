@@ -8,21 +8,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
 from ..base.arrays import Array
-from ..base.settings import DEFAULT_TOLERANCE, Settings, require_positive, thread_count
-from ..frontend import ModelSource, NotPiecewiseLinear
-from ..frontend.network import Network, binder_of, box_of, load
+from ..base.options import Options
+from ..base.reports import Comparison
+from ..base.run import running
+from ..base.settings import DEFAULT_TOLERANCE, Settings, require_positive
+from ..frontend import NotPiecewiseLinear
 from ..mesh import Mesh, read_mesh
 from ..mesh.sampling import contains, distances_to, sample_points, vertex_normals
 from ..mesh.topology import bounding_box
-from ..meshing.distances import signed_steps
+from ..meshing.distances import steps_to_surface
 from ..meshing.pipeline import extract
-from ..meshing.sampled import SampledModel
-from ..meshing.surface import Surface
+from ..sources.network import Source, load, surface_of
+from ..sources.surface import Surface
 from .checking import is_mesh
-
-Source = ModelSource | Network | Mesh
 
 _MATCHED_POINTS = 2048  # an optimal matching costs the cube of this
 
@@ -35,22 +36,19 @@ class Shape:
     surface: Surface | None = None
 
     @classmethod
-    def of(cls, source: Any, options: Mapping[str, Any]) -> Shape:
+    def of(cls, source: Any, options: Options) -> Shape:
         if is_mesh(source):
             return cls(source if isinstance(source, Mesh) else read_mesh(source))
         network, settings = load(source), Settings(**options)
         try:
             mesh = extract(network, **options)
         except NotPiecewiseLinear as refusal:
-            if settings.method or settings.certify or "--tolerance" not in refusal.remedy:
+            if settings.method or settings.certify or refusal.is_quantised:
                 raise
-            mesh = extract(network, **{**options, "method": "adaptive", "tolerance": DEFAULT_TOLERANCE, "weld": None})
+            mesh = extract(network, **(options | Options(method="adaptive", tolerance=DEFAULT_TOLERANCE, weld=None)))
         if "tolerance" not in mesh.report or "transform" in mesh.report:
             return cls(mesh)
-        box = box_of(network, settings.bounds)
-        return cls(
-            mesh, SampledModel(binder_of(network, settings), box, settings, thread_count(settings.threads)).surface
-        )
+        return cls(mesh, surface_of(network, settings))
 
     def points(self, samples: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Samples and then vertices, since the farthest point is often a corner, or on a speck that no sample
@@ -63,7 +61,7 @@ class Shape:
         if self.surface is None:
             return points, normals, np.zeros(len(points))
         steps = self._steps_to_surface(points, normals)
-        is_found = np.isfinite(steps) & ~self.surface.is_on_wall(points)
+        is_found = np.isfinite(steps) & ~self.surface.box.is_on_wall(points)
         return (
             points + np.where(is_found, steps, 0)[:, None] * normals,
             normals,
@@ -82,24 +80,24 @@ class Shape:
 
     def _steps_to_surface(self, points: Array, normals: Array) -> Array:
         assert self.surface is not None
-        return signed_steps(
-            self.surface.excess, points, normals, 4 * self.mesh.report["tolerance"], 1e-7 * self.surface.box.size
+        return steps_to_surface(
+            self.surface, points, normals, 4 * self.mesh.report["tolerance"], 1e-7 * self.surface.box.size
         )
 
 
 def compare(
-    a: Source, b: Source, *, threshold: float = 0.005, samples: int = 100_000, **options: Any
-) -> dict[str, Any]:
+    a: Source | Mesh, b: Source | Mesh, *, threshold: float = 0.005, samples: int = 100_000, **options: Unpack[Options]
+) -> Comparison:
     """The distances between two surfaces, each a mesh or a model; docs/toolkit.md defines them.
 
     Models are meshed with `options`, as by `extract`, and smooth ones adaptively. `threshold` is the F-score's.
     """
-    Settings.check_names(options)
     require_positive(threshold=threshold, samples=samples)
-    return compare_shapes(Shape.of(a, options), Shape.of(b, options), threshold, samples)
+    with running(Settings.of(options).threads):
+        return compare_shapes(Shape.of(a, options), Shape.of(b, options), threshold, samples)
 
 
-def compare_shapes(a: Shape, b: Shape, threshold: float, samples: int) -> dict[str, Any]:
+def compare_shapes(a: Shape, b: Shape, threshold: float, samples: int) -> Comparison:
     rng, gaps, farthest = np.random.default_rng(0), [], 0.0
     with ThreadPoolExecutor(1) as pool:
         matching = pool.submit(_earth_movers_distance, a.mesh, b.mesh)  # it has no threads of its own

@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from ..base.errors import Error, printable
+from ..base.errors import Error, in_flags, printable
 from ..base.machine import usable_cores
 from ..base.version import VERSION
 from ..cpu import simd_level
@@ -44,7 +44,7 @@ def compare_devices(models: Sequence[Path], options: dict[str, Any]) -> Iterator
             cpu = extract(model, **options, device="cpu")
             gpu = extract(model, **options, device="cuda")
         except Error as error:
-            yield {"model": model.name, "ok": False, "mesh": str(error).splitlines()[0]}
+            yield {"model": model.name, "ok": False, "mesh": in_flags(error).splitlines()[0]}
             continue
         gap = largest_gap(cpu.vertices, cpu.faces, gpu.vertices, gpu.faces)
         is_same = gap <= LARGEST_GAP * max(1.0, -cpu.vertices.min(), cpu.vertices.max())

@@ -2,86 +2,92 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from typing_extensions import Unpack
 
-from ..base.box import Box
-from ..base.errors import Error, ModelError, UsageError
-from ..base.settings import Settings, thread_count
-from ..field.ir import Field
-from ..frontend import Binder, ModelSource, NotPiecewiseLinear
+from ..base.errors import Error, ModelError, NoSurfaceError, UsageError, in_flags
+from ..base.options import Options
+from ..base.reports import Inspection
+from ..base.run import running
+from ..base.settings import Settings
+from ..field.ir import LayerIR
+from ..frontend import NotPiecewiseLinear
 from ..frontend.interface import Port, free_inputs
-from ..frontend.network import Network, binder_of, box_of, load, parsed_model
 from ..meshing import estimate
-from ..meshing.problem import Problem
-from ..meshing.sampled import SampledModel
-from ..seeds import sample_surface
+from ..meshing.advice import require_samplable
+from ..meshing.plan import make_plan
+from ..meshing.solid import Solid
+from ..sources.network import Source, box_of, load, parsed_model, surface_of
+from ..sources.surface import Surface
 
 
-def inspect(model: ModelSource | Network, **options: Any) -> dict[str, Any]:
+def inspect(model: Source, **options: Unpack[Options]) -> Inspection:
     """A description as plain data. It takes the options of `extract`.
 
     A model that can be read but not meshed exactly is no error here: `meshable` is false,
     `problem` says why, and `obstacles` lists every node in the way.
     """
-    Settings.check_names(options)
-    settings, network = Settings(**options), load(model)
-    box = box_of(network, settings.bounds)
-    report: dict[str, Any] = {
+    settings, network = Settings.of(options), load(model)
+    report: Inspection = {
         "inputs": [_describe(port) for port in free_inputs(parsed_model(network))],
         "outputs": [_describe(Port.of(info)) for info in parsed_model(network).proto.graph.output],
         "opset": parsed_model(network).opsets.get(""),
-        "bounds": box.bounds,
+        "bounds": box_of(network, settings.bounds).bounds,
+        "meshable": False,
+        "obstacles": [],
     }
-    try:
-        binder = binder_of(network, settings)
-        field = binder.field(box)
-    except (ModelError, UsageError) as error:
-        obstacles = [asdict(obstacle) for obstacle in error.obstacles] if isinstance(error, NotPiecewiseLinear) else []
-        for obstacle in obstacles:
-            del obstacle["position"]
-        report |= {"meshable": False, "problem": str(error), "obstacles": obstacles}
-        if not isinstance(error, NotPiecewiseLinear):
-            return report
+    with running(settings.threads, settings.progress):
         try:
-            return report | _describe_values(binder, box, settings) | {"needs": error.remedy}
-        except Error as failure:
-            return report | {"problem": f"{error.causes}\n{failure}"}
-    return report | {"meshable": True, "problem": None, "obstacles": []} | _describe_field(field, binder, box, settings)
+            surface = surface_of(network, settings)
+            report.update(_describe_layers(Solid(surface, surface.lowered())))
+        except NotPiecewiseLinear as refusal:
+            report.update(_describe_values(surface, refusal))
+        except (ModelError, UsageError) as error:
+            return report | {"problem": in_flags(error)}
+        with suppress(ModelError):
+            report["plan"] = make_plan(surface, settings).facts()
+    return report
 
 
 def _describe(port: Port) -> dict[str, Any]:
     return {"name": port.name, "shape": None if port.shape is None else list(port.shape), "type": port.dtype.name}
 
 
-def _describe_values(binder: Binder, box: Box, settings: Settings) -> dict[str, Any]:
-    model = SampledModel(binder, box, settings, thread_count(settings.threads))
-    model(box.spread(24**3))
-    return model.surface.facts() | {"range": [model.lowest, model.highest]}
+def _describe_values(surface: Surface, refusal: NotPiecewiseLinear) -> Inspection:
+    obstacles = [{"node": each.node, "operator": each.operator, "reason": each.reason} for each in refusal.obstacles]
+    report: Inspection = {"problem": in_flags(refusal), "obstacles": obstacles}
+    try:
+        with suppress(NoSurfaceError):  # the range is what helps to choose a level
+            require_samplable(surface, "cpu")
+        surface.excess(surface.box.spread(24**3))
+    except Error as failure:
+        return report | {"problem": f"{refusal.causes}\n{in_flags(failure)}"}
+    return report | surface.facts() | {"range": [surface.lowest, surface.highest], "needs": refusal.remedy}
 
 
-def _describe_field(field: Field, binder: Binder, box: Box, settings: Settings) -> dict[str, Any]:
-    problem = Problem.of(field, binder, box, settings, thread_count(settings.threads))
-    points, area = sample_surface(problem.sampler, problem.marched_side)
-    cells = estimate.cell_count(problem.solid, points, area, box) if problem.can_reach_level else 0
-    return {
+def _describe_layers(solid: Solid) -> Inspection:
+    layers, cells = solid.output, estimate.cells_and_area(solid)[0]
+    report: Inspection = {
+        "meshable": True,
+        "problem": None,
         "layers": [
-            {"kind": layer.kind, "width": layer.width, "from": np.unique(field.layer_of(layer.sources)).tolist()}
-            for layer in field.layers
+            {"kind": layer.kind, "width": layer.width, "from": np.unique(layers.layer_of(layer.sources)).tolist()}
+            for layer in layers.layers
         ],
-        "ir": str(field),
-        "structures": structures(field),
-        "units": field.units,
-        "range": list(problem.value_range()),
-        **problem.surface.facts(),
+        "ir": str(layers),
+        "structures": structures(layers),
+        "units": layers.units,
+        "range": list(solid.value_range()),
         "estimated_cells": cells,
         "estimated_bytes": estimate.BASE_BYTES + estimate.BYTES_PER_CELL * cells,
     }
+    return report | solid.surface.facts()
 
 
-def structures(field: Field) -> list[str]:
+def structures(field: LayerIR) -> list[str]:
     """Names the shortcuts and maxima from the shape of the IR alone."""
     found = []
     ancestors: list[set[int]] = [set()]

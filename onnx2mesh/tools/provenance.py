@@ -1,7 +1,7 @@
 """What made each mesh of a batch, so that a later run can tell which are stale.
 
 The record of FOLDER/NAME is FOLDER/.onnx2mesh/NAME.json. An output with no record is taken to be up to date, since
-the first release kept none.
+nothing says that this program made it, and it may not be overwritten on a guess.
 """
 
 from __future__ import annotations

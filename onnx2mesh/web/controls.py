@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +96,7 @@ class Controls:
             self._scale, self._up = gui.add_number("Scale", 1.0, step=1e-6), gui.add_dropdown("Up axis", CHOICES["up"])
             self._seeding = gui.add_dropdown("Seeding", CHOICES["seeding"])
 
-    def reset(self, about: dict[str, Any]) -> None:
+    def reset(self, about: Mapping[str, Any]) -> None:
         """For a new model, from what `inspect` says of it."""
         self._codes.clear()
         inputs = [port["name"] for port in about["inputs"]]
@@ -113,7 +114,7 @@ class Controls:
         set_value(self._high, tuple(about["bounds"][3:]))
         self.show_level(0.0)
 
-    def follow(self, about: dict[str, Any]) -> None:
+    def follow(self, about: Mapping[str, Any]) -> None:
         """Takes up the default level, and the tolerance that a smooth model needs."""
         if "level" in about and self._level.value == self._level_shown:
             self.show_level(about["level"])

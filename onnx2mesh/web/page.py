@@ -12,11 +12,12 @@ from typing import Any
 
 import viser
 
-from ..base.errors import Error, printable
+from ..base.errors import Error, in_flags, printable
 from ..base.examples import example_models
-from ..frontend.network import Network, load
+from ..base.reports import Inspection
 from ..mesh import Mesh
 from ..meshing.pipeline import extract
+from ..sources.network import Network, load
 from ..tools.inspection import inspect
 from .controls import NONE, Controls, in_page_terms, set_value
 from .view import MOST_FACES, View
@@ -113,7 +114,7 @@ class Page:
                     self._say("Cancelled.")
                 except Exception as error:
                     self._say(
-                        str(error) if isinstance(error, Error) else f"Unexpected {printable(repr(error))}",
+                        in_flags(error) if isinstance(error, Error) else f"Unexpected {printable(repr(error))}",
                         is_error=True,
                     )
                 finally:
@@ -138,7 +139,7 @@ class Page:
         self._controls.reset(about)
         self._describe(about, f"{printable(name)} is ready to mesh.")
 
-    def _describe(self, about: dict[str, Any], when_ready: str) -> None:
+    def _describe(self, about: Inspection, when_ready: str) -> None:
         self._controls.follow(about)
         if about["meshable"]:
             lines = [
@@ -147,7 +148,7 @@ class Page:
                 f"{about['units']:,} units, about {about['estimated_cells']:,} cells",
             ]
         elif "--tolerance" in about.get("needs", []):
-            lines = [about["problem"].rpartition("\n")[0], 'So it is meshed within the "Tolerance".']
+            lines = [str(about["problem"]).rpartition("\n")[0], 'So it is meshed within the "Tolerance".']
         else:
             raise Error(about["problem"])
         lines.append("Its values range from {:.4g} to {:.4g}.".format(*about["range"]))

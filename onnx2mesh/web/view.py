@@ -11,7 +11,7 @@ import viser
 from ..base.arrays import Array
 from ..formats import glb
 from ..mesh import Mesh
-from ..mesh.mesh import geometry_of
+from ..mesh.mesh import with_y_up
 from ..mesh.topology import bounding_box
 
 # Beyond these, a browser runs out of memory or stalls.
@@ -36,7 +36,7 @@ class View:
         self.clear()
         if len(mesh.faces) > MOST_FACES:
             return
-        geometry = geometry_of(mesh, y_up=True)
+        geometry = with_y_up(mesh)
         box = bounding_box(geometry.vertices)
         vertices = ((geometry.vertices - box.center) * (1.8 / box.size)).astype(np.float32)
         shadows: dict[str, Any] = {"cast_shadow": False, "receive_shadow": False}

@@ -10,7 +10,7 @@ import numpy as np
 import onnx2mesh
 from onnx2mesh.base.box import Box
 from onnx2mesh.cpu import kernel_layers, native, native_net, runner, simd_level
-from onnx2mesh.field.ir import Field, Layer
+from onnx2mesh.field.ir import Layer, LayerIR
 from onnx2mesh.field.solid import capped
 
 from .. import truth
@@ -44,8 +44,8 @@ def through_kernel(layers, cap, padding, weld=None):
         off = np.full(len(bias), float(index == len(layers) - 1))
         built.append(Layer("relu", sources, weights, bias, off, np.ones(len(bias))))
         first += len(bias)
-    field, box = (capped(Field(built), BOX), BOX.grown(0.03)) if cap else (Field(built), BOX)
-    problem, run = native.Problem(native_net(kernel_layers(field)), box.bounds, simd_level()), runner(1)
+    field, box = (capped(LayerIR(built), BOX), BOX.grown(0.03)) if cap else (LayerIR(built), BOX)
+    problem, run = native.BoxedNet(native_net(kernel_layers(field)), box.bounds, simd_level()), runner()
     marched = native.march(run, problem, native.certify(run, problem), 0.06 if padding else 1.0, 10**7)
     result = native.finish(run, marched, BOX.bounds, weld)
     return result["vertices"], result["faces"]

@@ -31,10 +31,10 @@ int main() {
     append_layer(net, sources.data(), inputs, weights, slopes, slopes + width, width, gain);
   }
 
-  const Problem problem(net, box, simd_loops(simd_levels()[0]));
-  const CellSeeds seeds = certify(job, problem);
+  const BoxedNet boxed(net, box, simd_loops(simd_levels()[0]));
+  const CellSeeds seeds = certify(job, boxed);
   job.progress = 0;
-  Marched marched = march(job, problem, seeds, box.size() / 100, 100'000'000);
+  Marched marched = march(job, boxed, seeds, box.size() / 100, 100'000'000);
   PolygonMesh mesh = assemble(job, marched.batches, box);
   remove_degeneracies(job, mesh, box);
   weld(job, mesh, box, distance, distance >= 0x1p-22 * largest_coordinate(job, mesh));

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from onnx2mesh.cpu import kernel_layers, native, native_net
-from onnx2mesh.field.ir import Field, Layer
+from onnx2mesh.field.ir import Layer, LayerIR
 
 exact = np.vectorize(Fraction, otypes=[object])
 KINDS = ["random", "nearly tied", "cancelling", "deep", "far away", "float32 weights"]
@@ -43,11 +43,11 @@ def network_and_point(kind, seed):
         layers.append(Layer("leaky", sources, weights, z - values @ weights, off, np.ones(width)))
         first = 4 + sum(layer.width for layer in layers[:-1])
         values, sources = z * np.where(z > 0, 1, off), np.arange(first, first + width)
-    return Field(layers), point
+    return LayerIR(layers), point
 
 
 def problem_of(field, point, simd):
-    return native.Problem(native_net(kernel_layers(field)), [*(point - 1), *(point + 1)], simd)
+    return native.BoxedNet(native_net(kernel_layers(field)), [*(point - 1), *(point + 1)], simd)
 
 
 def box_around(point, size, rng):

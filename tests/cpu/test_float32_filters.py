@@ -5,7 +5,7 @@ import pytest
 
 import onnx2mesh
 from onnx2mesh.cpu import kernel_layers, native, native_net
-from onnx2mesh.field.ir import Field, Layer
+from onnx2mesh.field.ir import Layer, LayerIR
 
 from ..networks import mlp
 from . import campaign
@@ -46,7 +46,7 @@ def as_field(layers, scale):
         off = np.full(len(bias), float(index == len(layers) - 1))
         built.append(Layer("relu", sources, weights * (1 if index else scale), bias * scale, off, np.ones(len(bias))))
         sources = np.arange(len(bias)) + 4 + sum(layer.width for layer in built[:-1])
-    return Field(built)
+    return LayerIR(built)
 
 
 def parts_kept(problem, point, size, rng):
@@ -65,7 +65,7 @@ def test_the_sieve_keeps_every_lowest_point_and_little_else(simd, scale):
         layers = [(rng.normal(size=(a, b)) / a**0.5, 0.3 * rng.normal(size=b)) for a, b in [(3, 14), (14, 14), (14, 1)]]
         layers[-1][1][:] -= campaign.evaluate(layers, np.zeros((1, 3)))
         mesh = onnx2mesh.extract(mlp(layers, "f8"), certify=True, inside="negative", weld=0)
-        problem = native.Problem(native_net(kernel_layers(as_field(layers, scale))), campaign.BOX.bounds, simd)
+        problem = native.BoxedNet(native_net(kernel_layers(as_field(layers, scale))), campaign.BOX.bounds, simd)
 
         for size in (1, 0.1, 1e-3):
             assert all(parts_kept(problem, point, size, rng) == 20 for point in lowest_vertices(mesh))

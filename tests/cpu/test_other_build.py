@@ -13,8 +13,8 @@ import pytest
 import onnx2mesh
 from onnx2mesh.base.settings import Settings
 from onnx2mesh.cpu import kernel_layers, native, native_net, runner, simd_level
-from onnx2mesh.frontend.network import binder_of, box_of
-from onnx2mesh.meshing.problem import Problem
+from onnx2mesh.meshing.solid import Solid
+from onnx2mesh.sources.network import surface_of
 
 from ..cuda.cases import DEGENERATE, GENERIC
 from ..networks import MODELS, mlp
@@ -29,9 +29,9 @@ CASES |= {path: lambda path=path: (path, {}) for path in shlex.split(os.environ.
 
 def faces_that_agree(model, options):
     network, settings = onnx2mesh.load(model), Settings(**{"inside": "negative"} | options)
-    binder, box = binder_of(network, settings), box_of(network, settings.bounds)
-    layers, run = kernel_layers(Problem.of(binder.field(box), binder, box, settings, 1).solid), runner(2)
-    problem = native.Problem(native_net(layers), box.bounds, simd_level())
+    surface = surface_of(network, settings)
+    box, layers, run = surface.box, kernel_layers(Solid(surface, surface.lowered()).layers), runner()
+    problem = native.BoxedNet(native_net(layers), box.bounds, simd_level())
     marched = native.march(run, problem, native.certify(run, problem), box.size / 100, 10**8)
     ours = native.finish(run, marched, box.bounds, min(1e-7, 1e-7 * box.size))
 

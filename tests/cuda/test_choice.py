@@ -101,9 +101,9 @@ def test_a_busy_or_absent_gpu_is_passed_over_quietly(emulated):
 
 def test_sampling_stays_on_the_cpu_unless_asked(emulated):
     script = """
-from onnx2mesh.frontend import session
+from onnx2mesh.sources import session
 asked = []
-session.on_gpu_if_it_loads = lambda *_: asked.append(1)
+session.on_gpu = lambda *_: asked.append(1)
 onnx2mesh.extract(smooth_ball(), tolerance=0.01)
 """
     assert emulated.value("asked", script) == []

@@ -85,9 +85,9 @@ def test_one_code_serves_every_point(points, code):
 def test_an_ambiguous_point_input_is_asked_for():
     g = Graph(query=["n", 3], shift=[1, 3])
     model = g.model(stretched(g, g.Add("query", "shift")))
-    with pytest.raises(onnx2mesh.UsageError, match=r"(?s)'query'.*'shift'.*--point-input"):
+    with pytest.raises(onnx2mesh.UsageError, match=r"(?s)'query'.*'shift'.*point_input="):
         onnx2mesh.extract(model)
-    with pytest.raises(onnx2mesh.UsageError, match="--input shift=FILE"):
+    with pytest.raises(onnx2mesh.UsageError, match=r'input=\{"shift"'):
         onnx2mesh.extract(model, point_input="query")
     assert_is_stretched(model, input={"shift": np.zeros(3)})
 

@@ -251,7 +251,7 @@ def test_sums_that_float64_would_round_are_kept_exact():
 
 def test_a_wrong_rule_is_caught_before_marching(monkeypatch):
     monkeypatch.setitem(RULES, "LeakyRelu", RULES["Relu"])
-    with pytest.raises(onnx2mesh.ModelError, match="differs from onnxruntime"):
+    with pytest.raises(onnx2mesh.ModelError, match="differs from the model"):
         onnx2mesh.extract(case_model("leaky"))
 
 

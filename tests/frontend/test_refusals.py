@@ -88,7 +88,8 @@ ZERO = np.array(0.0)
 )
 def test_what_is_not_piecewise_linear_is_named_with_a_way_forward(spoil, words):
     g = Graph()
-    with pytest.raises(onnx2mesh.ModelError, match=f"(?s){words}.*--tolerance 0.05%"):
+    remedy = r"Call eval\(\)" if any(word in words for word in ("mixes", "training", "random")) else 'tolerance="0.05%"'
+    with pytest.raises(onnx2mesh.ModelError, match=f"(?s){words}.*{remedy}"):
         onnx2mesh.extract(g.model(diamond_field(g, points=spoil(g, "points"))))
 
 

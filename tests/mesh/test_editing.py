@@ -134,5 +134,5 @@ def test_filling_cavities_drops_voids_and_what_floats_in_them_only():
     assert (mesh.report["components"], mesh.report["exact"]) == (2, True)
     assert mesh.report["volume"] == pytest.approx(1 + 1 / 64)
     assert sum(len(polygon) - 2 for polygon in mesh.polygons) == len(mesh.faces)
-    with pytest.raises(onnx2mesh.Error, match="--cap"):
+    with pytest.raises(onnx2mesh.Error, match="cap=True"):
         onnx2mesh.extract(diamond(), inside="positive", fill_cavities=True)

@@ -101,7 +101,9 @@ def test_a_model_exported_for_one_point_is_run_on_many_at_once(shape, monkeypatc
 def test_a_model_for_one_point_that_would_mix_many_is_run_one_by_one():
     g = Graph(opset=13, points=[1, 3])
     radius = g.Add(g.ReduceL2("points", axes=[1]), g.ReduceL2("points"))
-    assert_is_ball(onnx2mesh.extract(g.model(g.Sub(radius, number(1))), tolerance=0.02), tolerance=0.02)
+    mesh = onnx2mesh.extract(g.model(g.Sub(radius, number(1))), tolerance=0.02)
+    assert "point by point" in mesh.report["warnings"].pop()
+    assert_is_ball(mesh, tolerance=0.02)
 
 
 def test_a_root_is_found_beyond_a_ledge():
@@ -109,7 +111,7 @@ def test_a_root_is_found_beyond_a_ledge():
         return np.interp(points[:, 0], [0, 0.01, 0.6, 1], [40, 20, 20, -4000])
 
     ends = np.array([[[0.0, 0, 0], [1, 0, 0]]])
-    root = native.roots_between(runner(1), field, 64, ends, field(ends[0])[None], 0.01)
+    root = native.roots_between(runner(), native.SampledField(field, 64, True), ends, field(ends[0])[None], 0.01)
     assert root == pytest.approx([0.602], abs=0.02)
 
 
@@ -119,14 +121,6 @@ def test_a_large_mesh_is_searched_for_specks_that_no_value_hints_at(monkeypatch)
     assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 1
     monkeypatch.setattr(adaptive, "_MANY_FACES", 0)
     assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 2
-
-
-@pytest.mark.slow
-def test_sampling_that_runs_over_its_budget_gives_way_to_exact_meshing(monkeypatch):
-    for budget, method in (1e7, "adaptive"), (30_000, "exact"):
-        monkeypatch.setattr(estimate, "sampling_budget", lambda *_, budget=budget: budget)
-        report = onnx2mesh.extract(diamond(), tolerance=0.001).report
-        assert report["method"] == method and report["volume"] == pytest.approx(1 / 6, rel=0.01)
 
 
 @pytest.mark.slow
@@ -182,7 +176,7 @@ def test_a_tolerance_below_the_noise_is_refused_with_one_that_works():
     model = g.model(ball_field(g))
     with pytest.raises(onnx2mesh.Error, match="rounding noise") as refusal:
         onnx2mesh.extract(model, tolerance=1e-4)
-    advised = float(str(refusal.value).partition("--tolerance ")[2].split()[0])
+    advised = float(str(refusal.value).partition("tolerance=")[2].split()[0])
     assert_is_ball(onnx2mesh.extract(model, tolerance=advised), tolerance=advised + 5e-4)
     with pytest.raises(onnx2mesh.Error, match="rounding noise"):
         onnx2mesh.extract(smooth_ball(), tolerance=1e-8)
@@ -190,7 +184,7 @@ def test_a_tolerance_below_the_noise_is_refused_with_one_that_works():
 
 def test_it_stops_before_memory_runs_out(monkeypatch):
     monkeypatch.setattr(estimate, "available_memory", lambda: 2 * 10**8)
-    with pytest.raises(onnx2mesh.Error, match=r"(?s)memory.*Raise --tolerance"):
+    with pytest.raises(onnx2mesh.Error, match=r"(?s)memory.*Raise tolerance="):
         onnx2mesh.extract(smooth_ball(), tolerance=1e-6)
 
 

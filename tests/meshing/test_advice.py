@@ -52,17 +52,17 @@ def test_an_unsigned_distance_is_told_with_a_level_that_works(method):
     model = g.model(g.Abs(diamond_field(g)))
     with pytest.raises(onnx2mesh.NoSurfaceError, match="unsigned") as refusal:
         onnx2mesh.extract(model, **METHODS[method])
-    level = float(re.search(r"--level (\S+)", str(refusal.value))[1])
+    level = float(re.search(r"level=(\S+)", str(refusal.value))[1])
     report = onnx2mesh.extract(model, level=level, **METHODS[method]).report
     assert report["components"] == 2 and level < 0.1
     assert report["volume"] == pytest.approx(4 / 3 * ((0.5 + level) ** 3 - (0.5 - level) ** 3), rel=0.2)
 
 
-def test_a_noisy_unsigned_distance_is_not_meshed_as_specks():
+def test_a_noisy_unsigned_distance_gets_its_advice_with_its_specks():
     g = Graph()
     ripple = g.dense(g.Sin(g.Mul("points", np.array([40.0]))), np.full((3, 1), 0.001), [0.001])
-    with pytest.raises(onnx2mesh.NoSurfaceError, match="unsigned"):
-        onnx2mesh.extract(g.model(g.Add(g.Abs(diamond_field(g)), ripple)), method="grid")
+    mesh = onnx2mesh.extract(g.model(g.Add(g.Abs(diamond_field(g)), ripple)), method="grid")
+    assert "unsigned" in mesh.report["warnings"][0]
 
 
 def advised_bounds(model):

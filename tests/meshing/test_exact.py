@@ -201,14 +201,14 @@ def test_a_holed_mesh_is_never_written(command, monkeypatch, tmp_path):
 
 
 def test_max_cells_stops_the_march():
-    with pytest.raises(onnx2mesh.Error, match=r"more than 1,000 cells.*--max-cells"):
+    with pytest.raises(onnx2mesh.Error, match=r"more than 1,000 cells.*max_cells="):
         onnx2mesh.extract(MODELS / "knot.onnx", max_cells=1000)
 
 
 def test_a_job_too_large_for_memory_is_refused_before_marching(monkeypatch):
     monkeypatch.setattr(estimate, "available_memory", lambda: 0)
     monkeypatch.setattr(exact.native, "march", None)
-    with pytest.raises(onnx2mesh.Error, match=r"(?s)about [\d,]+ cells.*memory.*--bounds"):
+    with pytest.raises(onnx2mesh.Error, match=r"(?s)about [\d,]+ cells.*memory.*bounds="):
         onnx2mesh.extract(MODELS / "gear.onnx")
 
 
@@ -217,7 +217,7 @@ def test_the_search_after_empty_seeds_gives_up_on_a_large_network(monkeypatch):
     monkeypatch.setattr(exact, "_PATIENCE", 0)
     layers = blob(10, 256)
     layers[-1][1][:] = 0.5
-    with pytest.raises(onnx2mesh.NoSurfaceError, match="--certify would search"):
+    with pytest.raises(onnx2mesh.NoSurfaceError, match="certify=True would search"):
         onnx2mesh.extract(mlp(layers))
 
 

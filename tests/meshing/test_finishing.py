@@ -118,7 +118,7 @@ def test_check_knows_the_rim_of_a_moved_float32_mesh(command):
 
 @pytest.mark.parametrize("matrix", [np.eye(3), np.zeros((4, 4)), np.eye(4)[[0, 1, 1, 3]], np.eye(4) + np.eye(4, k=-3)])
 def test_unusable_matrices(matrix):
-    with pytest.raises(onnx2mesh.UsageError, match="--transform"):
+    with pytest.raises(onnx2mesh.UsageError, match="transform="):
         onnx2mesh.extract(diamond(), transform=matrix)
 
 

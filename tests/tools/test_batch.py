@@ -65,12 +65,12 @@ def test_only_stale_outputs_are_made_again(command):
 
 def test_a_folder_with_no_records_still_resumes(command):
     os.mkdir("out")
-    Path("out/model1.obj").write_text("from the first release")
+    Path("out/model1.obj").write_text("with no record")
     assert [record["status"] for record in records(command("batch", diamond(), diamond(), "out"))] == [
         "skipped",
         "done",
     ]
-    assert Path("out/model1.obj").read_text() == "from the first release"
+    assert Path("out/model1.obj").read_text() == "with no record"
 
 
 def test_two_models_may_not_share_an_output(command):

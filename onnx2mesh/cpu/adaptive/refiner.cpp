@@ -168,7 +168,8 @@ void Refiner::tighten(Job& job, double factor) {
       }));
 }
 
-void Refiner::run(Job& job) {
+void Refiner::run(Job& job, const SampledField& field) {
+  field_ = field;
   Lattice& lattice = samples_.lattice;
   for (std::size_t first; (first = samples_.values.size()) < lattice.size();) {
     if (lattice.size() + samples_.roots.size() > most_) throw TooManySamples();

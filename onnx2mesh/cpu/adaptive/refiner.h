@@ -17,10 +17,9 @@ struct TooManySamples : std::runtime_error {
 class Refiner {
  public:
   // `error` is how far the mesh may be from the surface. `most` limits the points and roots together.
-  Refiner(const Box& box, SampledField field, double error, std::size_t most)
-      : samples_(box), field_(std::move(field)), error_(error), most_(most) {}
+  Refiner(const Box& box, double error, std::size_t most) : samples_(box), error_(error), most_(most) {}
 
-  void run(Job& job);
+  void run(Job& job, const SampledField& field);
   // For a place where the mesh has proved wrong. The next `run` follows up on what this finds.
   void look_at(const Point& point) { samples_.lattice.split_around(point, 2 * error_); }
   // Lowers the error everywhere, from the next `run` on.
@@ -43,7 +42,7 @@ class Refiner {
   unsigned suspect_tetrahedra(const Diamond& diamond, const Fresh& fresh) const;
 
   Samples samples_;
-  const SampledField field_;
+  SampledField field_;
   double error_;
   const std::size_t most_;
   std::vector<double> sags_;

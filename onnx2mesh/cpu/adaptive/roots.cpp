@@ -5,7 +5,7 @@ namespace {
 
 class Search {
  public:
-  // Unless it `trusts_chords`, it only halves.
+  // Unless it `trusts_chords`, it goes on until the sign changes within the precision.
   Search(const Bracket& bracket, double precision, bool trusts_chords)
       : ends_{{0, bracket.values[0]}, {1, bracket.values[1]}},
         precision_(precision / length(bracket.ends[1] - bracket.ends[0])),
@@ -31,7 +31,7 @@ class Search {
     const double within = zero_of(ends_[0], ends_[1]), beyond = zero_of(dropped, fresh);
     // Beside an end that is far nearer to zero than the other, the chords agree even if the field then levels off.
     const bool converges = std::abs(fresh.value) < std::abs(dropped.value) / 4;
-    const bool agree = trusts_chords_ && converges && beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
+    const bool agree = converges && beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
     if (agree) {
       const double weight = width() / before;  // this makes it the parabola's root, to first order
       guess_ = weight * beyond + (1 - weight) * within;
@@ -40,7 +40,9 @@ class Search {
     } else {
       guess_ = ends_[0].at + width() / 2;
     }
-    is_done_ = (agree ? std::abs(within - beyond) : width()) <= 2 * precision_;
+    is_done_ = (agree && trusts_chords_ ? std::abs(within - beyond) : width()) <= 2 * precision_;
+    // A little past the root, so that the bracket closes from its far end too.
+    if (agree && !is_done_ && !trusts_chords_) guess_ += fresh.at == ends_[0].at ? precision_ / 2 : -precision_ / 2;
     slow_steps_ = width() > before / 2 ? slow_steps_ + 1 : 0;
     if (!is_done_ && slow_steps_ >= 3) guess_ = ends_[0].at + width() / 2;
   }
@@ -113,12 +115,22 @@ bool are_confirmed(Job& job, const SampledField& field, const std::vector<Bracke
 }  // namespace
 
 void SampledField::evaluate(Job& job, const Point* points, std::size_t count, double* values) const {
+  if (!is_shareable) {
+    for (std::size_t first = 0; first < count; first += batch)
+      call(points + first, std::min(batch, count - first), values + first);
+    return;
+  }
   // Enough of them to share out, but none so small that the call is the cost.
   const std::size_t size = std::clamp(count / 8, (batch + 7) / 8, batch), tasks = (count + size - 1) / size;
   for_each_task(job, tasks, [&](std::size_t task) {
     const std::size_t first = task * count / tasks, last = (task + 1) * count / tasks;
     call(points + first, last - first, values + first);
   });
+}
+
+std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                                     double precision) {
+  return search_all(job, field, brackets, precision, false);
 }
 
 std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,

@@ -7,13 +7,14 @@
 
 namespace o2m {
 
-// A field that is positive outside the solid. It is called from several threads at once.
+// A field that is positive outside the solid. If it `is_shareable`, several threads call it at once.
 struct SampledField {
   // In batches that depend on the count alone, since a value may depend on its batch.
   void evaluate(Job& job, const Point* points, std::size_t count, double* values) const;
 
   std::function<void(const Point* points, std::size_t count, double* values)> call;
   std::size_t batch;
+  bool is_shareable;
 };
 
 // One end's value is positive and the other's is not.
@@ -27,6 +28,10 @@ struct Root {
   double slope;     // of the field along the segment, near the root
 };
 
+// The sign is seen to change within the precision of each.
+std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                                     double precision);
+// In about half the values, since it stops where two secants agree.
 std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
                              double precision);
 

@@ -13,9 +13,9 @@ using Row = std::array<double, 5>;  // a plane's normal, offset and error
 Plane plane_of(const Row& row) { return {{row[0], row[1], row[2]}, row[3], row[4]}; }
 
 // The network folded for each box in turn, each from the one before.
-nb::dict fold_in_turn(const Problem& problem, const std::vector<Bounds>& boxes) {
-  Folder folder(problem);
-  Net net = problem.whole;
+nb::dict fold_in_turn(const BoxedNet& boxed, const std::vector<Bounds>& boxes) {
+  Folder folder(boxed);
+  Net net = boxed.whole;
   for (const Bounds& box : boxes) {
     Net child;
     folder.bound(net, box_of(box), Folder::kNoLimit);
@@ -42,14 +42,14 @@ nb::dict fold_in_turn(const Problem& problem, const std::vector<Bounds>& boxes) 
 }
 
 // The planes of one cell in a box, about the box's centre: each node's, and the nodes.
-nb::tuple planes_of_cell(const Problem& problem, const Bounds& box, const std::vector<Word>& state, bool precise) {
-  if (state.size() != problem.whole.state.size()) throw std::invalid_argument("the state does not fit the network");
-  Folder folder(problem);
-  Patch patch(problem);
-  DoubleDoublePlanes double_double(problem);
+nb::tuple planes_of_cell(const BoxedNet& boxed, const Bounds& box, const std::vector<Word>& state, bool precise) {
+  if (state.size() != boxed.whole.state.size()) throw std::invalid_argument("the state does not fit the network");
+  Folder folder(boxed);
+  Patch patch(boxed);
+  DoubleDoublePlanes double_double(boxed);
   std::vector<Row> rows;
   std::vector<int> nodes;
-  if (patch.prepare(problem.whole, box_of(box), folder, nullptr)) {
+  if (patch.prepare(boxed.whole, box_of(box), folder, nullptr)) {
     std::vector<Word> flips(patch.words());
     patch.to_flips(state.data(), flips.data());
     CellPlanes cell = patch.select_fully(flips.data());
@@ -64,14 +64,14 @@ nb::tuple planes_of_cell(const Problem& problem, const Bounds& box, const std::v
 }
 
 // Which of the parts of a box the certified search keeps, with the network folded for that box.
-std::vector<int> sift_parts(const Problem& problem, const Bounds& box, const std::vector<Bounds>& boxes) {
-  Folder folder(problem);
+std::vector<int> sift_parts(const BoxedNet& boxed, const Bounds& box, const std::vector<Bounds>& boxes) {
+  Folder folder(boxed);
   Net net;
-  folder.bound(problem.whole, box_of(box), Folder::kNoLimit);
-  folder.build(problem.whole, net);
+  folder.bound(boxed.whole, box_of(box), Folder::kNoLimit);
+  folder.build(boxed.whole, net);
   std::vector<Part> parts;
   for (const Bounds& part : boxes) parts.push_back({box_of(part), 0, int(parts.size())});
-  Sieve sieve(problem);
+  Sieve sieve(boxed);
   sieve.prepare(net, box_of(box));
   sieve.sift(parts);
   std::vector<int> kept;

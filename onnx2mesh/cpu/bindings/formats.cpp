@@ -1,4 +1,4 @@
-// Reading and writing mesh files.
+// UnitValue and writing mesh files.
 #include "cpu/bindings/common.h"
 #include "cpu/formats/parse.h"
 #include "cpu/formats/text.h"

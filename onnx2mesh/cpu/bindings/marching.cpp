@@ -59,11 +59,11 @@ void bind_marching(nb::module_& module) {
   nb::class_<Net>(module, "Net")
       .def("__init__", [](Net* net) { new (net) Net(empty_net()); })
       .def("add_layer", add_layer);
-  nb::class_<Problem>(module, "Problem")
+  nb::class_<BoxedNet>(module, "BoxedNet")
       .def(
           "__init__",
-          [](Problem* problem, const Net& net, const Bounds& bounds, const std::string& simd) {
-            new (problem) Problem{net, box_of(bounds), simd_loops(simd)};
+          [](BoxedNet* boxed, const Net& net, const Bounds& bounds, const std::string& simd) {
+            new (boxed) BoxedNet{net, box_of(bounds), simd_loops(simd)};
           },
           nb::keep_alive<1, 2>());
   nb::class_<CellSeeds>(module, "CellSeeds")
@@ -76,34 +76,30 @@ void bind_marching(nb::module_& module) {
       });
   nb::class_<Marched>(module, "Marched");
 
-  module.def("values_at", [](const Runner& run, const Problem& problem, Input<double, -1, 3> points) {
-    constexpr std::size_t kPerTask = 64;
+  module.def("values_at", [](const BoxedNet& boxed, Input<double, -1, 3> points) {
     Buffer<double> values(points.shape(0));
-    run([&](Job& job) {
-      for_each_task_with(
-          job, (values.size() + kPerTask - 1) / kPerTask, [&] { return Evaluator(problem); },
-          [&](Evaluator& evaluator, std::size_t task) {
-            for (std::size_t at = task * kPerTask; at < std::min(values.size(), (task + 1) * kPerTask); ++at)
-              values[at] = evaluator.evaluate(points_of(points)[at]);
-          });
-    });
+    {
+      const nb::gil_scoped_release unlocked;
+      Evaluator evaluator(boxed);
+      for (std::size_t at = 0; at < values.size(); ++at) values[at] = evaluator.evaluate(points_of(points)[at]);
+    }
     return to_numpy<double>(std::move(values), {points.shape(0)});
   });
-  module.def("find_leads", [](const Runner& run, const Problem& problem) {
-    Leads leads = run([&](Job& job) { return find_leads(job, problem); });
+  module.def("find_leads", [](const Runner& run, const BoxedNet& boxed) {
+    Leads leads = run([&](Job& job) { return find_leads(job, boxed); });
     const std::size_t segments = leads.segments.size() / 2, pits = leads.pits.size();
     return nb::make_tuple(to_numpy<double>(std::move(leads.segments), {segments, 2, 3}),
                           to_numpy<double>(std::move(leads.pits), {pits, 3}), leads.evaluations);
   });
-  module.def("certify", [](const Runner& run, const Problem& problem) {
-    return run([&](Job& job) { return certify(job, problem); });
+  module.def("certify", [](const Runner& run, const BoxedNet& boxed) {
+    return run([&](Job& job) { return certify(job, boxed); });
   });
-  module.def("locate", [](const Runner& run, const Problem& problem, Input<double, -1, 2, 3> segments) {
-    return run([&](Job& job) { return locate(job, problem, segments_of(segments)); });
+  module.def("locate", [](const Runner& run, const BoxedNet& boxed, Input<double, -1, 2, 3> segments) {
+    return run([&](Job& job) { return locate(job, boxed, segments_of(segments)); });
   });
-  module.def("march", [](const Runner& run, const Problem& problem, const CellSeeds& seeds, double cell_size,
+  module.def("march", [](const Runner& run, const BoxedNet& boxed, const CellSeeds& seeds, double cell_size,
                          std::int64_t max_cells) {
-    return run([&](Job& job) { return march(job, problem, seeds, cell_size, max_cells); });
+    return run([&](Job& job) { return march(job, boxed, seeds, cell_size, max_cells); });
   });
   module.def("finish", finish, nb::arg("run"), nb::arg("marched"), nb::arg("bounds"), nb::arg("distance").none(),
              nb::arg("reversed") = false);

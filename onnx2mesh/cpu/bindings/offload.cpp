@@ -30,8 +30,8 @@ void bind_plan(nb::module_& module) {
   module.attr("CHECK_THREADS") = kCheckThreads;
   module.attr("CHECK_SHARED_BYTES") = sizeof(CheckMemory);
   nb::class_<DevicePlan>(module, "DevicePlan")
-      .def(nb::init<const Problem&, int, int, int>())
-      .def("network", [](const DevicePlan& plan, const Problem& problem) { return bytes_of(plan.network(problem)); })
+      .def(nb::init<const BoxedNet&, int, int, int>())
+      .def("network", [](const DevicePlan& plan, const BoxedNet& boxed) { return bytes_of(plan.network(boxed)); })
       .def("input_bytes", &DevicePlan::input_bytes)
       .def_ro("flood_threads", &DevicePlan::flood_threads)
       .def_ro("flood_shared_bytes", &DevicePlan::flood_shared_bytes)
@@ -47,7 +47,7 @@ void bind_offload(nb::module_& module) {
   bind_plan(module);
   nb::exception<DeviceFault>(module, "DeviceFault");
   nb::class_<Offload>(module, "Offload")
-      .def(nb::init<const Problem&, const DevicePlan&, const CellSeeds&, double, std::int64_t>(),
+      .def(nb::init<const BoxedNet&, const DevicePlan&, const CellSeeds&, double, std::int64_t>(),
            nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
       .def("start_round",
            [](Offload& offload, const Runner& run) { return run([&](Job& job) { return offload.start_round(job); }); })

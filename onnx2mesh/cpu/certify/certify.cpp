@@ -54,20 +54,20 @@ class Search {
  public:
   enum Verdict { kEmpty, kFolded, kTooLarge };
 
-  Search(const Job& job, const Problem& problem)
-      : job_(job), problem_(problem), folder_(problem), sieve_(problem), lister_(job, problem) {}
+  Search(const Job& job, const BoxedNet& boxed)
+      : job_(job), boxed_(boxed), folder_(boxed), sieve_(boxed), lister_(job, boxed) {}
 
   Verdict bound(const Net& source, const Box& box, int depth) {
     job_.check();
-    const bool has_limit = &source == &problem_.whole && may_give_up(box, depth);
+    const bool has_limit = &source == &boxed_.whole && may_give_up(box, depth);
     if (!folder_.bound(source, box, has_limit ? unit_limit() : Folder::kNoLimit)) return kTooLarge;
     return folder_.may_hold_surface() ? kFolded : kEmpty;
   }
 
   // Halves the box until the whole network can be folded. Failing to is dear, so it is tried at every other depth.
   void start(const Box& box, int depth, bool tries, CellSeeds& found) {
-    const Verdict verdict = tries || !may_give_up(box, depth) ? bound(problem_.whole, box, depth) : kTooLarge;
-    if (verdict == kFolded) descend(problem_.whole, box, depth, Folder::kNoLimit, 0, found);
+    const Verdict verdict = tries || !may_give_up(box, depth) ? bound(boxed_.whole, box, depth) : kTooLarge;
+    if (verdict == kFolded) descend(boxed_.whole, box, depth, Folder::kNoLimit, 0, found);
     if (verdict == kTooLarge)
       for (const Box& half : box.halves()) start(half, depth + 1, !tries, found);
   }
@@ -83,7 +83,7 @@ class Search {
   }
 
   // Beyond this, the folded network would be no cheaper than the whole one.
-  int unit_limit() const { return int(1.25 * std::sqrt(double(problem_.whole.weights.size()))); }
+  int unit_limit() const { return int(1.25 * std::sqrt(double(boxed_.whole.weights.size()))); }
 
   // Goes on from the box that was just bounded. `stalled` counts the splits since the number of units fell clearly,
   // to `before`.
@@ -118,7 +118,7 @@ class Search {
     finer_ = parts;
     for (std::size_t at = 0; at < parts.size(); ++at) finer_[at].origin = int(at), parts[at].box = Box::empty();
     // Lanes that would be empty take a halving more for nothing.
-    const bool has_room = 2 * int(parts.size()) <= problem_.loops.group_size;
+    const bool has_room = 2 * int(parts.size()) <= boxed_.loops.group_size;
     if (has_room) halve(finer_, rates);
     sieve_.prepare(net, box);
     sieve_.sift(finer_);
@@ -135,7 +135,7 @@ class Search {
   }
 
   const Job& job_;
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   Folder folder_;
   Sieve sieve_;
   CellLister lister_;
@@ -145,16 +145,16 @@ class Search {
 
 }  // namespace
 
-CellSeeds certify(Job& job, const Problem& problem) {
-  const auto make_search = [&] { return Search(job, problem); };
+CellSeeds certify(Job& job, const BoxedNet& boxed) {
+  const auto make_search = [&] { return Search(job, boxed); };
   // Breadth first until there are boxes enough to share out; tiny networks are not worth it.
-  const int task_depth = problem.whole.weights.size() < 4000 ? 0 : kTaskDepth;
-  std::vector<Box> boxes = {problem.bounds};
+  const int task_depth = boxed.whole.weights.size() < 4000 ? 0 : kTaskDepth;
+  std::vector<Box> boxes = {boxed.bounds};
   for (int depth = 0; depth < task_depth; ++depth) {
     std::vector<char> is_open(boxes.size(), true);
     if (depth % 3 == 0)
       for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
-        is_open[task] = search.bound(problem.whole, boxes[task], depth) != Search::kEmpty;
+        is_open[task] = search.bound(boxed.whole, boxes[task], depth) != Search::kEmpty;
         if (!is_open[task]) job.progress += kWholeVolume >> depth;
       });
     std::vector<Box> halves;
@@ -164,12 +164,12 @@ CellSeeds certify(Job& job, const Problem& problem) {
     boxes = std::move(halves);
   }
 
-  std::vector<CellSeeds> found(boxes.size(), CellSeeds(problem.whole));
+  std::vector<CellSeeds> found(boxes.size(), CellSeeds(boxed.whole));
   for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
     search.start(boxes[task], task_depth, true, found[task]);
     job.progress += kWholeVolume >> task_depth;
   });
-  CellSeeds all(problem.whole);
+  CellSeeds all(boxed.whole);
   for (const CellSeeds& some : found) all.add_all(some);
   return all;
 }

@@ -7,6 +7,6 @@ namespace o2m {
 
 // `job.progress` counts the volume searched, in parts of `kWholeVolume`.
 constexpr std::int64_t kWholeVolume = std::int64_t(1) << 40;
-CellSeeds certify(Job& job, const Problem& problem);
+CellSeeds certify(Job& job, const BoxedNet& boxed);
 
 }  // namespace o2m

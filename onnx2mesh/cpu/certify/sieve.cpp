@@ -33,7 +33,7 @@ void Sieve::prepare(const Net& net, const Box& box) {
     off_[node] = float(net.off[node]);
     error_[node] = float(net.error[node] * scale + 4 * roundoff);
     slope_error_[node] =
-        float((net.slope_error[node] + 4 * roundoff * net.steepness[node]) * step * scale) + kSmallestNarrow;
+        float((net.slope_error[node] + 4 * roundoff * net.steepness[node]) * step * scale) + kSmallestFloat32;
   }
   layer_starts_.clear();
   int input = 0;
@@ -60,7 +60,7 @@ void Sieve::set_lane(int lane, const Box& part) {
                  high = (part.high[axis] - center_[axis]) / reach_[axis];
     group_.center[axis][lane] = float((low + high) / 2);
     group_.radius[axis][lane] = float((high - low) / 2 + 0x1p-22);
-    if (part.low[axis] != problem_.bounds.low[axis] && part.high[axis] != problem_.bounds.high[axis]) continue;
+    if (part.low[axis] != boxed_.bounds.low[axis] && part.high[axis] != boxed_.bounds.high[axis]) continue;
     level = {};
     if (!walls++)
       level[0] = unit_or_zero(cross(scaled_up(reach_), {double(axis == 0), double(axis == 1), double(axis == 2)}));
@@ -70,12 +70,12 @@ void Sieve::set_lane(int lane, const Box& part) {
 }
 
 void Sieve::sift(std::vector<Part>& parts) {
-  const int lanes = problem_.loops.group_size, count = int(parts.size());
+  const int lanes = boxed_.loops.group_size, count = int(parts.size());
   int left = 0;
   for (int first = 0; first < count; first += lanes) {
     const int used = std::min(lanes, count - first);
     for (int lane = 0; lane < lanes; ++lane) set_lane(lane, parts[first + std::min(lane, used - 1)].box);
-    problem_.loops.sift_boxes(net_, group_);
+    boxed_.loops.sift_boxes(net_, group_);
     for (int lane = 0; lane < used; ++lane)
       if (!group_.is_dropped[lane])
         parts[left++] = {parts[first + lane].box, group_.units[lane], parts[first + lane].origin};

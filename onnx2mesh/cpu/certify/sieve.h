@@ -14,7 +14,7 @@ struct Part {
 
 class Sieve {
  public:
-  explicit Sieve(const Problem& problem) : problem_(problem) {}
+  explicit Sieve(const BoxedNet& boxed) : boxed_(boxed) {}
 
   // `net` was folded for `box`, by `Folder::bound`.
   void prepare(const Net& net, const Box& box);
@@ -24,7 +24,7 @@ class Sieve {
  private:
   void set_lane(int lane, const Box& part);
 
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   Point center_{}, reach_{};
   std::array<Vec3, 2> level_{};
   ScaledNet net_{};

@@ -45,8 +45,8 @@ class Words {
     at_ += at_ != end_;
     ++line_;
   }
-  [[noreturn]] void fail(const char* problem) const {
-    throw std::invalid_argument("line " + std::to_string(line_) + " " + problem);
+  [[noreturn]] void fail(const char* boxed) const {
+    throw std::invalid_argument("line " + std::to_string(line_) + " " + boxed);
   }
 
  private:

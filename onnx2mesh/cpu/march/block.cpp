@@ -8,18 +8,18 @@ int most_leaf_units(const Net& whole) { return int(80 + 0.16 * std::sqrt(double(
 
 }  // namespace
 
-BlockVisitor::BlockVisitor(const Problem& problem, const Job& job, double smallest)
-    : problem_(problem),
+BlockVisitor::BlockVisitor(const BoxedNet& boxed, const Job& job, double smallest)
+    : boxed_(boxed),
       job_(job),
       smallest_(smallest),
-      guesser_(problem),
-      folder_(problem),
-      exact_(problem.whole),
-      patch_(problem),
-      frozen_check_(problem.loops),
-      flood_(problem, patch_, exact_, frozen_check_, job),
-      seeds_(problem.whole),
-      leavers_(problem.whole) {}
+      guesser_(boxed),
+      folder_(boxed),
+      exact_(boxed.whole),
+      patch_(boxed),
+      frozen_check_(boxed.loops),
+      flood_(boxed, patch_, exact_, frozen_check_, job),
+      seeds_(boxed.whole),
+      leavers_(boxed.whole) {}
 
 void BlockVisitor::visit(BoxTree& tree, const CellSeeds& seeds) {
   tree_ = &tree;
@@ -38,7 +38,7 @@ bool BlockVisitor::offer(int index, const CellSeeds::Seed& seed, int sender) {
   bool taken = false;
   if (here.children) {
     for (int child = 0; child < 2; ++child) taken |= offer(here.children + child, seed, sender);
-  } else if (!std::binary_search(here.border.begin(), here.border.end(), seed.name, precedes)) {
+  } else if (!std::binary_search(here.border.begin(), here.border.end(), seed.hash, precedes)) {
     here.waiting.push_back(int(seeds_.size()));
     taken = true;
   }
@@ -63,7 +63,7 @@ void BlockVisitor::drain(int index) {
   if (node(index).splits <= 0) guesser_.guess(node(index).box, guess_);
   if (node(index).splits < 0) {
     // Three splits halve the units. Where many planes share a line nothing does, hence `smallest_`.
-    const double excess = double(guess_.count()) / most_leaf_units(problem_.whole);
+    const double excess = double(guess_.count()) / most_leaf_units(boxed_.whole);
     node(index).splits =
         excess > 1 && node(index).box.size() > smallest_ ? std::min(int(3 * std::log2(excess) + 1.5), 3) : 0;
   }
@@ -79,16 +79,16 @@ void BlockVisitor::drain(int index) {
 
 // False, with more units kept in `guess_`, if a frozen unit turns out to change sign.
 bool BlockVisitor::try_guess(const Box& box, const std::vector<int>& waiting) {
-  const bool may_hold_surface = patch_.prepare(problem_.whole, box, folder_, &guess_);
+  const bool may_hold_surface = patch_.prepare(boxed_.whole, box, folder_, &guess_);
   flood_.start();
   if (!may_hold_surface) return true;
   flips_.resize(patch_.words());
   for (const int seed : waiting) {
-    const Name name = seeds_.seeds[seed].name;
-    if (flood_.has(name)) continue;
+    const ZobristHash hash = seeds_.seeds[seed].hash;
+    if (flood_.has(hash)) continue;
     patch_.to_flips(seeds_.state(seed), flips_.data());
-    // Another name means that the cell differs in a unit that keeps its sign here, so it lies elsewhere.
-    if (patch_.name_of(flips_.data()) == name) flood_.spread_from(flips_.data());
+    // Another hash means that the cell differs in a unit that keeps its sign here, so it lies elsewhere.
+    if (patch_.hash_of(flips_.data()) == hash) flood_.spread_from(flips_.data());
   }
   return frozen_check_.confirm(folder_, patch_.normal(), guess_);
 }
@@ -102,12 +102,12 @@ void BlockVisitor::march_leaf(int index) {
 
   leaf.border.reserve(leaf.border.size() + flood_.exits().size());
   for (const Flood::Exit& exit : flood_.exits()) {
-    const CellSeeds::Seed seed = {flood_.name(exit.piece), exit.region};
-    leaf.border.push_back(seed.name);
+    const CellSeeds::Seed seed = {flood_.hash(exit.piece), exit.region};
+    leaf.border.push_back(seed.hash);
     if (!exit.leads) continue;
-    if (offer(0, seed, index)) patch_.to_state(flood_.flips(exit.piece), seeds_.add(seed.name, seed.region));
+    if (offer(0, seed, index)) patch_.to_state(flood_.flips(exit.piece), seeds_.add(seed.hash, seed.region));
     if (!node(0).box.surrounds(seed.region))
-      patch_.to_state(flood_.flips(exit.piece), leavers_.add(seed.name, seed.region));
+      patch_.to_state(flood_.flips(exit.piece), leavers_.add(seed.hash, seed.region));
   }
   std::sort(leaf.border.begin(), leaf.border.end(), precedes);
 }

@@ -14,8 +14,8 @@ struct BoxTree {
     int splits = -1;  // how often it is still to be halved; negative until that is known
     int children = 0;
     bool has_work = false;
-    std::vector<Name> border{};  // sorted: the marched cells that reach beyond a leaf
-    std::vector<int> waiting{};  // seeds
+    std::vector<ZobristHash> border{};  // sorted: the marched cells that reach beyond a leaf
+    std::vector<int> waiting{};         // seeds
   };
 
   std::vector<Node> nodes;
@@ -24,7 +24,7 @@ struct BoxTree {
 class BlockVisitor {
  public:
   // No leaf is made smaller than `smallest`.
-  BlockVisitor(const Problem& problem, const Job& job, double smallest);
+  BlockVisitor(const BoxedNet& boxed, const Job& job, double smallest);
 
   // Marches all that can be reached from the seeds inside the tree's box.
   void visit(BoxTree& tree, const CellSeeds& seeds);
@@ -41,7 +41,7 @@ class BlockVisitor {
   void march_leaf(int index);
   bool try_guess(const Box& box, const std::vector<int>& waiting);
 
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   const Job& job_;
   const double smallest_;
   Guesser guesser_;

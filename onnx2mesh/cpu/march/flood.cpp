@@ -23,7 +23,7 @@ void Flood::make_room(int pieces) {
   grow_to(flips_, count * words_);
   while (4 * count > table_.size()) {
     table_.assign(4 * table_.size(), -1);
-    for (int piece = 0; piece < piece_count_; ++piece) slot(pieces_[piece].name) = piece;
+    for (int piece = 0; piece < piece_count_; ++piece) slot(pieces_[piece].hash) = piece;
   }
 }
 
@@ -36,10 +36,10 @@ Word* Flood::add_piece(int& slot, const Piece& piece, const Word* flips) {
   return copy;
 }
 
-bool Flood::has(Name name) {
-  if (slot(name) >= 0) return true;
+bool Flood::has(ZobristHash hash) {
+  if (slot(hash) >= 0) return true;
   for (int unit = 0; piece_count_ && unit < patch_.units(); ++unit) {
-    const int neighbour = slot(name ^ patch_.key(unit));
+    const int neighbour = slot(hash ^ patch_.key(unit));
     if (neighbour < 0) continue;
     const Corner* first = &corners_[pieces_[neighbour].first];
     if (std::any_of(first, first + pieces_[neighbour].count, [&](const Corner& corner) { return corner.out == unit; }))
@@ -49,18 +49,18 @@ bool Flood::has(Name name) {
 }
 
 void Flood::spread_from(const Word* seed) {
-  Piece first = {patch_.name_of(seed), 0, 0, true, false, 0, 0};
+  Piece first = {patch_.hash_of(seed), 0, 0, true, false, 0, 0};
   for_each_bit(seed, words_, [&](int) { first.is_black = !first.is_black; });
   const std::vector<int> planes = tracer_.planes_of(seed);
   if (planes.empty()) return;
   first.in = planes[0], first.out = planes[1];
   const int units = patch_.units();
   const bool steps_across = !first.is_black && *std::max_element(planes.begin(), planes.end()) < units;
-  if (steps_across) first = {first.name ^ patch_.key(first.out), first.out, first.in, true, false, 0, 0};
+  if (steps_across) first = {first.hash ^ patch_.key(first.out), first.out, first.in, true, false, 0, 0};
   if (!piece_count_) tracer_.start();
   make_room(1);
   int next = piece_count_;
-  Word* copy = add_piece(slot(first.name), first, seed);
+  Word* copy = add_piece(slot(first.hash), first, seed);
   if (steps_across) flip_bit(copy, first.in);
 
   while (next < piece_count_) {
@@ -92,10 +92,10 @@ void Flood::follow(int index, int cell) {
     Corner& corner = corners_[place] = {in, out, -1, kOnInnerWall, -1};
     const bool is_inner = (in < units) & (out < units);
     if (out < units && (piece.is_black || !is_inner)) {
-      const Name name = piece.name ^ patch_.key(out) ^ (is_inner ? patch_.key(in) : Name{});
-      int& neighbour = slot(name);
+      const ZobristHash hash = piece.hash ^ patch_.key(out) ^ (is_inner ? patch_.key(in) : ZobristHash{});
+      int& neighbour = slot(hash);
       if (neighbour < 0) {
-        const Piece next = {name, is_inner ? in : out, is_inner ? out : in, piece.is_black == is_inner, false, 0, 0};
+        const Piece next = {hash, is_inner ? in : out, is_inner ? out : in, piece.is_black == is_inner, false, 0, 0};
         Word* copy = add_piece(neighbour, next, flips(index));
         flip_bit(copy, out);
         if (is_inner) flip_bit(copy, in);
@@ -135,7 +135,7 @@ void Flood::join_white(int index) {
   for (int at = piece.first, end = at + piece.count; at < end; ++at) {
     const int out = corners_[at].out;
     if (out > patch_.units()) continue;
-    const int black = slot(piece.name ^ patch_.key(out));
+    const int black = slot(piece.hash ^ patch_.key(out));
     if (black < 0) throw std::logic_error("a cell lacks a neighbour");
     const int arrival = find_corner(black, out);
     Corner& departure = corners_[before(black, arrival)];
@@ -171,18 +171,18 @@ void Flood::finish(Batch& batch) {
   for (int index = 0; index < placed_count_; ++index) {
     Placed& placed = placed_[index];
     const Corner& corner = corners_[placed.corner];
-    Name cleared = pieces_[placed.piece].name;
+    ZobristHash cleared = pieces_[placed.piece].hash;
     for (const int plane : {corner.in, corner.out}) {
       const PlaneId& id = patch_.id(plane);
       if (id.wall >= 0) {
         placed.point[id.wall >> 1] = id.position;
       } else {
         const Word is_on = -Word(patch_.is_on(flips(placed.piece), plane));
-        cleared = cleared ^ Name{patch_.key(plane).low & is_on, patch_.key(plane).high & is_on};
+        cleared = cleared ^ ZobristHash{patch_.key(plane).low & is_on, patch_.key(plane).high & is_on};
       }
     }
     batch.vertices.push_back(
-        {placed.point, vertex_name(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
+        {placed.point, vertex_hash(cleared, patch_.id(corner.in).rank, patch_.id(corner.out).rank).low});
   }
 
   for (int index = 0; index < piece_count_; ++index) {
@@ -194,7 +194,7 @@ void Flood::finish(Batch& batch) {
         batch.corners.push_back(first_vertex + corner->vertex);
       else if (corner->vertex != kOnInnerWall)
         batch.loose.push_back(
-            {piece.name, patch_.id(corner->in).rank, patch_.id(corner->out).rank, first_vertex + corner->vertex});
+            {piece.hash, patch_.id(corner->in).rank, patch_.id(corner->out).rank, first_vertex + corner->vertex});
     }
   }
 

@@ -19,26 +19,26 @@ class Flood {
     bool leads;  // set for one exit of each curve on a wall, which is all that the far side needs
   };
 
-  Flood(const Problem& problem, Patch& patch, Exact& exact, FrozenCheck& frozen_check, const Job& job)
-      : patch_(patch), frozen_check_(frozen_check), job_(job), tracer_(problem, patch, exact) {}
+  Flood(const BoxedNet& boxed, Patch& patch, Exact& exact, FrozenCheck& frozen_check, const Job& job)
+      : patch_(patch), frozen_check_(frozen_check), job_(job), tracer_(boxed, patch, exact) {}
 
   // Forgets the previous patch.
   void start();
   // Whether the flood has met this cell, traced or not.
-  bool has(Name name);
+  bool has(ZobristHash hash);
   // From a cell that the flood has not met. Does nothing if the surface misses it within the patch.
   void spread_from(const Word* flips);
   // Appends all that was found since `start`.
   void finish(Batch& batch);
 
   const std::vector<Exit>& exits() const { return exits_; }
-  Name name(int piece) const { return pieces_[piece].name; }
+  ZobristHash hash(int piece) const { return pieces_[piece].hash; }
   const Word* flips(int piece) const { return flips_.data() + std::size_t(piece) * words_; }
 
  private:
   // The part of a traced cell's polygon inside the patch.
   struct Piece {
-    Name name;
+    ZobristHash hash;
     int in, out;  // a corner to start from
     bool is_black, has_exit;
     int first, count;
@@ -55,10 +55,10 @@ class Flood {
     int piece, corner;
   };
 
-  int& slot(Name name) {
+  int& slot(ZobristHash hash) {
     const std::size_t mask = table_.size() - 1;
-    std::size_t at = name.low & mask;
-    while (table_[at] >= 0 && !(pieces_[table_[at]].name == name)) at = (at + 1) & mask;
+    std::size_t at = hash.low & mask;
+    while (table_[at] >= 0 && !(pieces_[table_[at]].hash == hash)) at = (at + 1) & mask;
     return table_[at];
   }
   Word* add_piece(int& slot, const Piece& piece, const Word* flips);

@@ -12,8 +12,8 @@ namespace {
 // The visitors of finished rounds, whose buffers are warm.
 class Visitors {
  public:
-  Visitors(const Job& job, const Problem& problem, double smallest) {
-    for (int thread = 0; thread < job.threads; ++thread) visitors_.emplace_back(problem, job, smallest);
+  Visitors(const Job& job, const BoxedNet& boxed, double smallest) {
+    for (int thread = 0; thread < job.threads; ++thread) visitors_.emplace_back(boxed, job, smallest);
   }
   void start_round() { taken_ = 0; }
   BlockVisitor& take() { return visitors_[taken_++]; }
@@ -49,9 +49,9 @@ struct Visit {
 
 }  // namespace
 
-Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double cell_size, std::int64_t max_cells) {
-  const BlockGrid grid(problem.bounds, cells_across_block(problem.whole) * cell_size);
-  Visitors visitors(job, problem, smallest_leaf(problem.bounds, cell_size));
+Marched march(Job& job, const BoxedNet& boxed, const CellSeeds& seeds, double cell_size, std::int64_t max_cells) {
+  const BlockGrid grid(boxed.bounds, cells_across_block(boxed.whole) * cell_size);
+  Visitors visitors(job, boxed, smallest_leaf(boxed.bounds, cell_size));
   std::map<BlockKey, BoxTree> trees;
   Marched result;
   std::vector<Letter> letters;
@@ -63,7 +63,7 @@ Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double c
     for (std::size_t at = 0; at < letters.size(); ++at) {
       const BlockKey& key = letters[at].to;
       if (visits.empty() || visits.back().key != key)
-        visits.push_back({key, &trees[key], at, at, CellSeeds(problem.whole)});
+        visits.push_back({key, &trees[key], at, at, CellSeeds(boxed.whole)});
       ++visits.back().end_letter;
     }
     visitors.start_round();
@@ -72,7 +72,7 @@ Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double c
         [&](BlockVisitor& visitor, std::size_t task) {
           Visit& visit = visits[task];
           if (visit.tree->nodes.empty()) visit.tree->nodes.push_back({grid.box(visit.key)});
-          CellSeeds arrived(problem.whole);
+          CellSeeds arrived(boxed.whole);
           for (std::size_t at = visit.first_letter; at < visit.end_letter; ++at)
             arrived.add(*letters[at].seeds, letters[at].index);
           visitor.visit(*visit.tree, arrived);

@@ -21,6 +21,6 @@ struct Marched {
 };
 
 // `cell_size`, the width of a typical cell, affects only speed. `job.progress` counts cells.
-Marched march(Job& job, const Problem& problem, const CellSeeds& seeds, double cell_size, std::int64_t max_cells);
+Marched march(Job& job, const BoxedNet& boxed, const CellSeeds& seeds, double cell_size, std::int64_t max_cells);
 
 }  // namespace o2m

@@ -18,7 +18,7 @@ bool Patch::prepare(const Net& source, const Box& box, Folder& folder, const Gue
   ids_.resize(stride);
   keys_.resize(units_);
   reference_state_ = state_ = net_.state;
-  name_ = net_.name;
+  hash_ = net_.hash;
 
   const double reach = box.size() / 2;
   const int net_stride = net_.layers[0].stride;
@@ -52,28 +52,28 @@ bool Patch::prepare(const Net& source, const Box& box, Folder& folder, const Gue
     keys_[plane] = unit_key(ids_[plane].rank);
     if (inward[plane] > 0) {
       flip_bit(reference_state_.data(), ids_[plane].rank);
-      name_ = name_ ^ keys_[plane];
+      hash_ = hash_ ^ keys_[plane];
     }
   }
   table_ = {reference_.data(), error_.data(), stride, units_, reach};
-  place_walls(box, problem_.bounds, problem_.whole.nodes(), table_, error_.data(), ids_.data());
+  place_walls(box, boxed_.bounds, boxed_.whole.nodes(), table_, error_.data(), ids_.data());
   table_.rows = rows_.data();
 
   layer_starts_.clear();
   for (const Layer& layer : net_.layers) layer_starts_.push_back(layer.first - kInputs);
   layer_starts_.push_back(units_ + 1);
-  narrow_error_.resize(stride);
+  float32_error_.resize(stride);
   for (int plane = 0; plane < stride; ++plane) {
     const bool fits = reach < 1e30 && sizes_[plane] < 1e30 * std::min(1.0, reach) && error_[plane] < 1e30;
-    narrow_error_[plane] = fits ? float(error_[plane] * kNarrowPadding) + kSmallestNarrow : HUGE_VALF;
+    float32_error_[plane] = fits ? float(error_[plane] * kFloat32Padding) + kSmallestFloat32 : HUGE_VALF;
   }
   return true;
 }
 
-Name Patch::name_of(const Word* flips) const {
-  Name name = name_;
-  for_each_bit(flips, words(), [&](int unit) { name = name ^ keys_[unit]; });
-  return name;
+ZobristHash Patch::hash_of(const Word* flips) const {
+  ZobristHash hash = hash_;
+  for_each_bit(flips, words(), [&](int unit) { hash = hash ^ keys_[unit]; });
+  return hash;
 }
 
 void Patch::to_state(const Word* flips, Word* state) const {
@@ -93,7 +93,7 @@ const PlaneTable& Patch::select(const Word* flips) {
   Flip* flip = flips_.data();
   for_each_bit(flips, words(), [&](int unit) { flip++->unit = unit; });
   flip_count_ = int(flip - flips_.data());
-  problem_.loops.cell_planes(reference_.data(), effects_.data(), flips_.data(), flip_count_, table_);
+  boxed_.loops.cell_planes(reference_.data(), effects_.data(), flips_.data(), flip_count_, table_);
   return table_;
 }
 

@@ -12,7 +12,7 @@ namespace o2m {
 
 class Patch {
  public:
-  explicit Patch(const Problem& problem) : problem_(problem) {}
+  explicit Patch(const BoxedNet& boxed) : boxed_(boxed) {}
 
   // `source` must hold for the whole of `box`. False if the surface surely misses the box.
   bool prepare(const Net& source, const Box& box, Folder& folder, const Guess* guess);
@@ -25,10 +25,10 @@ class Patch {
   int words() const { return words_for(units_ + 1); }
   const double* errors() const { return error_.data(); }
   const PlaneId& id(int plane) const { return ids_[plane]; }
-  Name key(int unit) const { return keys_[unit]; }
+  ZobristHash key(int unit) const { return keys_[unit]; }
   bool is_on(const Word* flips, int unit) const { return test_bit(flips, unit) != (net_.off[kInputs + unit] != 0); }
 
-  Name name_of(const Word* flips) const;
+  ZobristHash hash_of(const Word* flips) const;
   void to_state(const Word* flips, Word* state) const;
   void to_flips(const Word* state, Word* flips) const;
 
@@ -38,7 +38,7 @@ class Patch {
   CellPlanes select_fully(const Word* flips);
 
   PatchTables tables() const {
-    return {reference_.data(),       effects_.data(), error_.data(), narrow_error_.data(), layer_starts_.data(),
+    return {reference_.data(),       effects_.data(), error_.data(), float32_error_.data(), layer_starts_.data(),
             int(net_.layers.size()), table_.stride,   units_,        table_.reach};
   }
 
@@ -47,16 +47,16 @@ class Patch {
   int flip_count() const { return flip_count_; }
 
  private:
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   Net net_;
   int units_ = 0;
-  Name name_{};
+  ZobristHash hash_{};
   PlaneTable table_{};
   Buffer<double> reference_, effects_, rows_, error_, sizes_;
-  std::vector<float> narrow_error_;
+  std::vector<float> float32_error_;
   std::vector<int> layer_starts_;
   std::vector<PlaneId> ids_;
-  std::vector<Name> keys_;
+  std::vector<ZobristHash> keys_;
   std::vector<Flip> flips_;
   int flip_count_ = 0;
   std::vector<Word> reference_state_, state_;

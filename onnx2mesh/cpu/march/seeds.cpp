@@ -5,10 +5,10 @@ namespace {
 
 class Locator {
  public:
-  Locator(const Job& job, const Problem& problem) : problem_(problem), evaluator_(problem), lister_(job, problem) {}
+  Locator(const Job& job, const BoxedNet& boxed) : boxed_(boxed), evaluator_(boxed), lister_(job, boxed) {}
 
   void add_crossing(const Segment& segment, CellSeeds& seeds) {
-    const Net& whole = problem_.whole;
+    const Net& whole = boxed_.whole;
     const Vec3 step = segment.to - segment.from;
     double near = 0, far = 1, near_value = evaluator_.evaluate(segment.from);
     start_.resize(whole.nodes());
@@ -37,24 +37,24 @@ class Locator {
       fraction = near < secant && secant < far && (turn < 6 || turn % 3) ? secant : (near + far) / 2;
     }
 
-    const Box region = Box::around(point, point, 1e-5 * norm1(step)).clipped_to(problem_.bounds);
+    const Box region = Box::around(point, point, 1e-5 * norm1(step)).clipped_to(boxed_.bounds);
     if (!region.has_volume()) return;
     if (!converged || is_on_crease()) return lister_.add_surface_cells(whole, region, seeds);
     Word* state = seeds.add({}, region);
     evaluator_.state(state);
-    seeds.seeds.back().name = name_of(whole, state);
+    seeds.seeds.back().hash = hash_of(whole, state);
   }
 
  private:
   bool is_on_crease() const {
-    for (int node = kInputs; node < problem_.whole.field(); ++node) {
+    for (int node = kInputs; node < boxed_.whole.field(); ++node) {
       const double distance = std::abs(evaluator_.value(node)), change = std::abs(start_[node]);
-      if (distance < 1e-6 * change + 1e-13 && distance + change > 0 && problem_.whole.is_unit(node)) return true;
+      if (distance < 1e-6 * change + 1e-13 && distance + change > 0 && boxed_.whole.is_unit(node)) return true;
     }
     return false;
   }
 
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   Evaluator evaluator_;
   CellLister lister_;
   std::vector<double> start_;  // each node's z at the start, and then its change along the segment
@@ -85,20 +85,20 @@ void CellLister::add_surface_cells(const Net& source, const Box& box, CellSeeds&
       branches.push_back({before, branch.flips, unit});
       flip_bit(branches.back().flips.data(), unit);
     }
-    if (branch.shape.cut(cell, patch_.units(), exact_)) patch_.to_state(flips, seeds.add(patch_.name_of(flips), box));
+    if (branch.shape.cut(cell, patch_.units(), exact_)) patch_.to_state(flips, seeds.add(patch_.hash_of(flips), box));
   }
 }
 
-CellSeeds locate(Job& job, const Problem& problem, const std::vector<Segment>& segments) {
+CellSeeds locate(Job& job, const BoxedNet& boxed, const std::vector<Segment>& segments) {
   constexpr std::size_t kPerTask = 16;
-  std::vector<CellSeeds> found((segments.size() + kPerTask - 1) / kPerTask, CellSeeds(problem.whole));
+  std::vector<CellSeeds> found((segments.size() + kPerTask - 1) / kPerTask, CellSeeds(boxed.whole));
   for_each_task_with(
-      job, found.size(), [&] { return Locator(job, problem); },
+      job, found.size(), [&] { return Locator(job, boxed); },
       [&](Locator& locator, std::size_t task) {
         for (std::size_t at = task * kPerTask; at < std::min(segments.size(), (task + 1) * kPerTask); ++at)
           locator.add_crossing(segments[at], found[task]);
       });
-  CellSeeds all(problem.whole);
+  CellSeeds all(boxed.whole);
   for (const CellSeeds& some : found) all.add_all(some);
   return all;
 }

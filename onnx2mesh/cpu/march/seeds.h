@@ -13,7 +13,7 @@ struct Segment {
 // Cells, each with a region in which its polygon may lie.
 struct CellSeeds {
   struct Seed {
-    Name name;
+    ZobristHash hash;
     Box region;
   };
 
@@ -22,13 +22,13 @@ struct CellSeeds {
   const Word* state(std::size_t index) const { return states.data() + index * words; }
 
   // Returns where the caller writes the cell's state.
-  Word* add(Name name, const Box& region) {
-    seeds.push_back({name, region});
+  Word* add(ZobristHash hash, const Box& region) {
+    seeds.push_back({hash, region});
     states.resize(states.size() + words);
     return states.data() + states.size() - words;
   }
   void add(const CellSeeds& other, std::size_t index) {
-    std::copy_n(other.state(index), words, add(other.seeds[index].name, other.seeds[index].region));
+    std::copy_n(other.state(index), words, add(other.seeds[index].hash, other.seeds[index].region));
   }
   void add_all(const CellSeeds& other) {
     seeds.insert(seeds.end(), other.seeds.begin(), other.seeds.end());
@@ -47,8 +47,7 @@ struct CellSeeds {
 // Lists the cells of a box one by one, which is affordable only where few units change sign.
 class CellLister {
  public:
-  CellLister(const Job& job, const Problem& problem)
-      : job_(job), folder_(problem), exact_(problem.whole), patch_(problem) {}
+  CellLister(const Job& job, const BoxedNet& boxed) : job_(job), folder_(boxed), exact_(boxed.whole), patch_(boxed) {}
 
   // Adds every cell in which the surface passes through the box. `source` must hold there.
   void add_surface_cells(const Net& source, const Box& box, CellSeeds& seeds);
@@ -61,6 +60,6 @@ class CellLister {
 };
 
 // The cells in which the segments cross the surface.
-CellSeeds locate(Job& job, const Problem& problem, const std::vector<Segment>& segments);
+CellSeeds locate(Job& job, const BoxedNet& boxed, const std::vector<Segment>& segments);
 
 }  // namespace o2m

@@ -11,12 +11,12 @@ constexpr int kAlwaysExactNodes = 48;
 
 }  // namespace
 
-Tracer::Tracer(const Problem& problem, Patch& patch, Exact& exact)
-    : problem_(problem),
+Tracer::Tracer(const BoxedNet& boxed, Patch& patch, Exact& exact)
+    : boxed_(boxed),
       patch_(patch),
       exact_(exact),
-      always_exact_(problem.whole.nodes() <= kAlwaysExactNodes),
-      double_double_(problem) {}
+      always_exact_(boxed.whole.nodes() <= kAlwaysExactNodes),
+      double_double_(boxed) {}
 
 void Tracer::start() {
   tables_ = patch_.tables();
@@ -28,7 +28,7 @@ void Tracer::start() {
   room(traced_, planes);
   group_.wide = room(wide_, 4 * planes * cells);
   group_.terms = room(terms_, 4 * planes * cells);
-  group_.narrow = room(narrow_, kPlaneRows * planes * cells);
+  group_.float32 = room(float32_, kPlaneRows * planes * cells);
   group_.values = room(values_, CellGroup::kMostCorners * planes * cells);
   group_.effects = room(effects_, planes);
   group_.extremes = room(extremes_, 2 * planes * cells);
@@ -37,9 +37,9 @@ void Tracer::start() {
     for (int row = 0; row < 4; ++row) {
       const double value = tables_.reference[row * planes + wall];
       std::fill_n(group_.wide + (4 * wall + row) * cells, cells, value);
-      std::fill_n(group_.narrow + (kPlaneRows * wall + row) * cells, cells, float(std::clamp(value, -1e30, 1e30)));
+      std::fill_n(group_.float32 + (kPlaneRows * wall + row) * cells, cells, float(std::clamp(value, -1e30, 1e30)));
     }
-    std::fill_n(group_.narrow + (kPlaneRows * wall + 4) * cells, cells, 1.0f);
+    std::fill_n(group_.float32 + (kPlaneRows * wall + 4) * cells, cells, 1.0f);
   }
 }
 
@@ -48,12 +48,12 @@ void Tracer::trace_group(int count) {
   group_.count = count;
   for (int cell = count; cell < group_size(); ++cell)
     set_cell(cell, group_.flips[0], group_.in[0], group_.planes[0][0]);
-  problem_.loops.trace_group(tables_, group_);
+  boxed_.loops.trace_group(tables_, group_);
 }
 
 int Tracer::trace_alone() {
   const auto trace_with = [&](const PlaneTable& table) {
-    return problem_.loops.trace(table, group_.in[cell_], group_.planes[0][cell_], traced_.data());
+    return boxed_.loops.trace(table, group_.in[cell_], group_.planes[0][cell_], traced_.data());
   };
   origin_ = patch_.net().center;
   CellPlanes cell = patch_.select_fully(flips_);

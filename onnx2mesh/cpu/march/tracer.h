@@ -10,14 +10,14 @@ namespace o2m {
 
 class Tracer {
  public:
-  Tracer(const Problem& problem, Patch& patch, Exact& exact);
+  Tracer(const BoxedNet& boxed, Patch& patch, Exact& exact);
 
   // After the patch has changed.
   void start();
   // The planes of a cell's polygon, if the surface passes through it within the patch.
   std::vector<int> planes_of(const Word* flips) { return polygon_planes(patch_.select_fully(flips), scratch_, exact_); }
 
-  int group_size() const { return problem_.loops.group_size; }
+  int group_size() const { return boxed_.loops.group_size; }
   // `in` and `out` are the planes of a corner of the cell.
   void set_cell(int cell, const Word* flips, int in, int out) {
     group_.flips[cell] = flips;
@@ -51,14 +51,14 @@ class Tracer {
   }
   int trace_alone();
 
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   Patch& patch_;
   Exact& exact_;
   const bool always_exact_;
   PatchTables tables_{};
   CellGroup group_{};
   Buffer<double> wide_, terms_;
-  Buffer<float> narrow_, values_, extremes_;
+  Buffer<float> float32_, values_, extremes_;
   std::vector<const double*> effects_;
 
   int cell_ = 0;

@@ -23,7 +23,7 @@ void order_vertices(Job& job, std::vector<Batch>& batches, const Box& walls, Buf
   for_each_task(job, batches.size(), [&](std::size_t index) {
     for (Batch::NamedVertex& vertex : batches[index].vertices) {
       snap_to_walls(vertex.point, walls, tolerance);
-      vertex.name = Word(spatial_key(vertex.point)) << 34 | vertex.name >> 30;
+      vertex.hash = Word(spatial_key(vertex.point)) << 34 | vertex.hash >> 30;
     }
   });
   const int bits = std::max(1, bucket_bits(firsts.back() * std::size_t(4)));
@@ -31,7 +31,7 @@ void order_vertices(Job& job, std::vector<Batch>& batches, const Box& walls, Buf
       distribute<Entry>(job, batches.size(), std::size_t(1) << bits, [&](std::size_t index, const auto& put) {
         const auto& vertices = batches[index].vertices;
         for (Index at = 0; at < vertices.size(); ++at)
-          put(vertices[at].name >> (64 - bits), Entry{vertices[at].name, Index(index), at});
+          put(vertices[at].hash >> (64 - bits), Entry{vertices[at].hash, Index(index), at});
       });
 
   points.resize(firsts.back());

@@ -10,11 +10,11 @@ namespace o2m {
 struct Batch {
   struct NamedVertex {
     Point point;
-    Word name;
+    Word hash;
   };
   // One corner of a polygon that lies in several boxes.
   struct LooseCorner {
-    Name cell;
+    ZobristHash cell;
     int in, out;  // the ranks of its two planes
     Index vertex;
   };

@@ -7,34 +7,34 @@
 namespace o2m {
 
 // The whole network in float32, about a point of the box.
-struct NarrowNet {
-  NarrowNet(const Net& whole, const Point& about);
-  NarrowNet(const NarrowNet&) = delete;
+struct Float32Net {
+  Float32Net(const Net& whole, const Point& about);
+  Float32Net(const Float32Net&) = delete;
 
   // A layer's first panel, or null if it does not hold the whole network's own weights on the nodes past the inputs.
   const float* exact_weights(int layer) const { return layers[layer].is_exact ? layers[layer].weights : nullptr; }
 
   Point center;
-  std::vector<NarrowLayer> layers;
+  std::vector<Float32Layer> layers;
   Buffer<float> weights;
   std::vector<float> off, on;
 };
 
 // What every stage of the kernel works on.
-struct Problem {
-  Problem(const Net& net, const Box& box, const SimdLoops& simd)
-      : whole(net), bounds(box), loops(simd), narrow(net, box.center()) {}
+struct BoxedNet {
+  BoxedNet(const Net& net, const Box& box, const SimdLoops& simd)
+      : whole(net), bounds(box), loops(simd), float32(net, box.center()) {}
 
   const Net& whole;
   Box bounds;
   const SimdLoops& loops;
-  NarrowNet narrow;
+  Float32Net float32;
 };
 
 // One point at a time, in float64.
 class Evaluator {
  public:
-  explicit Evaluator(const Problem& problem);
+  explicit Evaluator(const BoxedNet& boxed);
 
   // The field at a point. Afterwards `value` and `state` describe that point.
   double evaluate(const Point& point);
@@ -49,16 +49,16 @@ class Evaluator {
 };
 
 // Several points at a time, in float32. A point's values do not depend on the others.
-class NarrowEvaluator {
+class Float32Evaluator {
  public:
-  explicit NarrowEvaluator(const Problem& problem);
+  explicit Float32Evaluator(const BoxedNet& boxed);
 
   void evaluate(const Point* points, int count);
   // Each node's z at one of those points.
   const float* values(int point) const { return z_.data() + point * stride_; }
 
  private:
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   const long stride_;
   Buffer<float> z_, outputs_;
   std::vector<int> is_live_;

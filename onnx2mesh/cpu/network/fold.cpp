@@ -94,14 +94,14 @@ double Folder::list_feeds(const Net& parent, int layer_index) {
   grow_to(feeds_, layer.inputs);
   grow_to(symbol_feeds_, layer.inputs);
   // Weights that are exact in float32 are read as such: a large network then stays in the cache.
-  const float* panel = &parent == &problem_.whole ? problem_.narrow.exact_weights(layer_index) : nullptr;
+  const float* panel = &parent == &boxed_.whole ? boxed_.float32.exact_weights(layer_index) : nullptr;
   Feed* feed = feeds_.data() + feed_count_;
   SymbolFeed* symbol_feed = symbol_feeds_.data() + symbol_feed_count_;
   for (int input = listed; input < layer.inputs; ++input) {
     const int source = sources[input];
     const Output& output = outputs_[source];
     *feed = {parent.weights.data() + std::size_t(input) * layer.stride,
-             panel && source >= kInputs ? panel + input * kNarrowLanes : nullptr,
+             panel && source >= kInputs ? panel + input * kFloat32Lanes : nullptr,
              output.form,
              output.length,
              bounds.error[source] + roundoff * bounds.size[source],
@@ -119,9 +119,9 @@ void Folder::combine(const Net& parent, int layer_index, const LayerForms& forms
   const Layer& layer = parent.layers[layer_index];
   const double roundoff = list_feeds(parent, layer_index);
   grow_to(packed_, std::size_t(feed_count_) * kPackedColumns);
-  problem_.loops.combine(
+  boxed_.loops.combine(
       {feeds_.data(), feeds_.data() + feed_count_, symbol_feeds_.data(), symbol_feeds_.data() + symbol_feed_count_,
-       tiles_.data(), tile_stride_, long(layer.inputs) * kNarrowLanes, long(layer.weights), packed_.data()},
+       tiles_.data(), tile_stride_, long(layer.inputs) * kFloat32Lanes, long(layer.weights), packed_.data()},
       {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
 
   if (layer.gain == 0) return;
@@ -149,7 +149,7 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
   grow_to(signs_, 5 * forms.stride);
   const auto values = [&](int at) { return signs_.data() + at * forms.stride; };
   const LayerSigns signs = {kinds_.data(), values(0), values(1), values(2), values(3), values(4), bounds_from(first)};
-  const LayerTotals totals = problem_.loops.classify(facts, forms, signs);
+  const LayerTotals totals = boxed_.loops.classify(facts, forms, signs);
   if (totals.overflows) throw std::overflow_error("the network's values overflow float64");
   const bool is_last = first + width == parent.nodes();
   if (is_last) signs.kinds[width - 1] &= LayerSigns::kMayChange;
@@ -190,8 +190,8 @@ void Folder::classify(const Net& parent, int layer_index, const LayerForms& form
 
   grow_to(tiles_, whole_tiles(length) / kTile * tile_stride_);
   std::fill_n(passed + passed_count, kLanes, 0);
-  problem_.loops.pass_on(forms, signs.factor, passes_all ? nullptr : passed, passed_count, length,
-                         tiles_.data() + place_of_form(forms_), tile_stride_);
+  boxed_.loops.pass_on(forms, signs.factor, passes_all ? nullptr : passed, passed_count, length,
+                       tiles_.data() + place_of_form(forms_), tile_stride_);
   forms_ += round_to_lanes(passed_count);
   double norm = std::sqrt(totals.error_squares);
   if (layer.gain != 0)
@@ -251,7 +251,7 @@ void Folder::bound_frozen(const Symbols& symbols, std::vector<Range>& ranges) {
     const int layer = open->layer;
     const Block& block = blocks_[layer];
     const LayerForms forms = forms_of(block);
-    problem_.loops.bound_forms({block.length, symbols.middle, symbols.radius, symbols.steepness}, forms);
+    boxed_.loops.bound_forms({block.length, symbols.middle, symbols.radius, symbols.steepness}, forms);
     for (; open != frozen_.end() && open->layer == layer; ++open) {
       const int row = open->node - block.first;
       ranges.push_back({(2 * open->share - 1) * forms.middle[row], forms.radius[row], forms.steepness[row]});
@@ -280,11 +280,11 @@ void Folder::build(const Net& parent, Net& child) const {
   const int nodes = kInputs + int(kept_.size()), stride = (round_to_lanes(nodes) + kLanes) | kLanes;
   child.center = center_;
   child.state = parent.state;
-  child.name = parent.name;
+  child.hash = parent.hash;
   for (int at = 0; at < turned_on_count_; ++at) {
     const int unit = turned_on_[at];
     flip_bit(child.state.data(), unit);
-    child.name = child.name ^ unit_key(unit);
+    child.hash = child.hash ^ unit_key(unit);
   }
   child.weights.resize(std::size_t(nodes) * stride + kLanes);
   child.sources.resize(nodes);

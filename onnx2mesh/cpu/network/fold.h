@@ -16,7 +16,7 @@ class Folder {
  public:
   static constexpr int kNoLimit = std::numeric_limits<int>::max();
 
-  explicit Folder(const Problem& problem) : problem_(problem) {}
+  explicit Folder(const BoxedNet& boxed) : boxed_(boxed) {}
 
   // A node that may change sign in the box, with the bounds of its z.
   struct Open {
@@ -79,7 +79,7 @@ class Folder {
   void copy_weights(Net& child) const;
   void add_symbol(double middle, double radius, double steepness);
 
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   bool is_tight_ = true;
   const Guess* guess_ = nullptr;
   Point center_{};

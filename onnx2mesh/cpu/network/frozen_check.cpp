@@ -77,7 +77,7 @@ bool FrozenCheck::confirm(Folder& folder, Vec3 normal, Guess& guess) {
   extremes_[3].value = 1;
   // Below this size a symbol counts as that large, which covers underflow; above it, nothing passes.
   constexpr double kLeast = 0x1p-80, kMost = 0x1p80;
-  const int count = int(risky_.size()), stride = round_to_narrow_lanes(count);
+  const int count = int(risky_.size()), stride = round_to_float32_lanes(count);
   bool fits = true;
   largest_.resize(symbols_);
   for (int symbol = 0; symbol < symbols_; ++symbol) {

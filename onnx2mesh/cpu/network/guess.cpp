@@ -25,11 +25,11 @@ void Guess::include(const Word* other) {
     for (std::size_t word = 0; word < kept.size(); ++word) kept[word] |= in_box[word];
 }
 
-Guesser::Guesser(const Problem& problem)
-    : whole_(problem.whole),
+Guesser::Guesser(const BoxedNet& boxed)
+    : whole_(boxed.whole),
       recipe_(whole_.weights.size() > kMostWeightsForFineGuess ? kCoarse : kFine),
-      lattice_(problem),
-      surface_(problem) {}
+      lattice_(boxed),
+      surface_(boxed) {}
 
 void Guesser::sample_lattice(const Box& box) {
   const int side = recipe_.side;

@@ -18,7 +18,7 @@ struct Guess {
 
 class Guesser {
  public:
-  explicit Guesser(const Problem& problem);
+  explicit Guesser(const BoxedNet& boxed);
 
   void guess(const Box& box, Guess& guess);
 
@@ -40,7 +40,7 @@ class Guesser {
 
   const Net& whole_;
   const Recipe recipe_;
-  NarrowEvaluator lattice_, surface_;
+  Float32Evaluator lattice_, surface_;
   std::vector<Point> points_, probes_;
   std::vector<Crossing> crossings_;
   std::vector<float> low_, high_, step_, box_low_, box_high_;

@@ -46,11 +46,11 @@ void append_layer(Net& net, const int* sources, int inputs, const double* weight
     append_node(net, off[node], on[node], std::sqrt(squares[node]) * kPadding + kSmallestBound);
 }
 
-Name name_of(const Net& whole, const Word* state) {
-  Name name{};
+ZobristHash hash_of(const Net& whole, const Word* state) {
+  ZobristHash hash{};
   for (int node = kInputs; node < whole.nodes(); ++node)
-    if (test_bit(state, node)) name = name ^ unit_key(node);
-  return name;
+    if (test_bit(state, node)) hash = hash ^ unit_key(node);
+  return hash;
 }
 
 }  // namespace o2m

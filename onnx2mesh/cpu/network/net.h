@@ -48,7 +48,7 @@ struct Net {
       steepness;   // folded networks only: bounds on the sum of the sizes of z's terms, and of their derivatives
   Point center{};  // where x, y and z are zero
   std::vector<Word> state;  // the whole network's units that are on throughout the box
-  Name name{};              // of `state`
+  ZobristHash hash{};       // of `state`
 };
 
 // Builds a whole network. `weights` has a row of `width` values for each of `sources`.
@@ -56,6 +56,6 @@ Net empty_net();
 void append_layer(Net& net, const int* sources, int inputs, const double* weights, const double* off, const double* on,
                   int width, double gain);
 
-Name name_of(const Net& whole, const Word* state);
+ZobristHash hash_of(const Net& whole, const Word* state);
 
 }  // namespace o2m

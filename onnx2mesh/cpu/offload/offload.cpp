@@ -11,9 +11,9 @@ constexpr double kUnitsPerCell = 3.3;
 std::vector<std::size_t> distinct_seeds(const CellSeeds& cells) {
   std::vector<std::size_t> order(cells.size());
   std::iota(order.begin(), order.end(), 0);
-  const auto name = [&](std::size_t seed) { return cells.seeds[seed].name; };
-  std::sort(order.begin(), order.end(), [&](auto a, auto b) { return precedes(name(a), name(b)); });
-  order.erase(std::unique(order.begin(), order.end(), [&](auto a, auto b) { return name(a) == name(b); }), order.end());
+  const auto hash = [&](std::size_t seed) { return cells.seeds[seed].hash; };
+  std::sort(order.begin(), order.end(), [&](auto a, auto b) { return precedes(hash(a), hash(b)); });
+  order.erase(std::unique(order.begin(), order.end(), [&](auto a, auto b) { return hash(a) == hash(b); }), order.end());
   return order;
 }
 
@@ -42,13 +42,13 @@ void require_in_bounds(const Outcome& outcome, const char* output, std::size_t s
 
 }  // namespace
 
-Offload::Offload(const Problem& problem, const DevicePlan& plan, const CellSeeds& seeds, double cell_size,
+Offload::Offload(const BoxedNet& boxed, const DevicePlan& plan, const CellSeeds& seeds, double cell_size,
                  std::int64_t max_cells)
-    : problem_(problem),
+    : boxed_(boxed),
       plan_(plan),
-      grid_(problem.bounds,
-            std::min(cells_across_block(problem.whole), plan.plan.limits.units / kUnitsPerCell) * cell_size),
-      smallest_(smallest_leaf(problem.bounds, cell_size)),
+      grid_(boxed.bounds,
+            std::min(cells_across_block(boxed.whole), plan.plan.limits.units / kUnitsPerCell) * cell_size),
+      smallest_(smallest_leaf(boxed.bounds, cell_size)),
       max_cells_(max_cells) {
   offer(seeds, nullptr);
 }
@@ -57,7 +57,7 @@ void Offload::offer(const CellSeeds& seeds, const Leaf* sender) {
   for (std::size_t index = 0; index < seeds.size(); ++index)
     grid_.for_each_block(seeds.seeds[index].region, [&](const BlockKey& key) {
       auto block = blocks_.find(key);
-      if (block == blocks_.end()) block = blocks_.emplace(key, Leaf{grid_.box(key), CellSeeds(problem_.whole)}).first;
+      if (block == blocks_.end()) block = blocks_.emplace(key, Leaf{grid_.box(key), CellSeeds(boxed_.whole)}).first;
       offer(block->second, seeds, index, sender);
     });
 }
@@ -66,7 +66,7 @@ void Offload::offer(Leaf& leaf, const CellSeeds& seeds, std::size_t index, const
   const CellSeeds::Seed& seed = seeds.seeds[index];
   if (&leaf == sender || !leaf.box.overlaps(seed.region)) return;
   for (Leaf& half : leaf.halves) offer(half, seeds, index, sender);
-  if (!leaf.halves.empty() || std::binary_search(leaf.border.begin(), leaf.border.end(), seed.name, precedes)) return;
+  if (!leaf.halves.empty() || std::binary_search(leaf.border.begin(), leaf.border.end(), seed.hash, precedes)) return;
   leaf.waiting.add(seeds, index);
   enqueue(leaf);
 }
@@ -76,8 +76,8 @@ void Offload::enqueue(Leaf& leaf) {
 }
 
 void Offload::split(Leaf& leaf) {
-  for (const Box& half : leaf.box.halves()) leaf.halves.push_back({half, CellSeeds(problem_.whole)});
-  const CellSeeds waiting = std::exchange(leaf.waiting, CellSeeds(problem_.whole));
+  for (const Box& half : leaf.box.halves()) leaf.halves.push_back({half, CellSeeds(boxed_.whole)});
+  const CellSeeds waiting = std::exchange(leaf.waiting, CellSeeds(boxed_.whole));
   for (std::size_t index = 0; index < waiting.size(); ++index) offer(leaf, waiting, index, nullptr);
 }
 
@@ -95,7 +95,7 @@ bool Offload::start_round(Job& job) {
       split(leaf);
     else
       visits_.push_back(
-          {&leaf, std::move(distinct), kFine, is_crowded || is_hosted, {{}, {}, CellSeeds(problem_.whole), 0}});
+          {&leaf, std::move(distinct), kFine, is_crowded || is_hosted, {{}, {}, CellSeeds(boxed_.whole), 0}});
   }
   queue_.clear();
   return !visits_.empty();
@@ -124,13 +124,13 @@ int Offload::take(int most_leaves, long long most_bytes, std::vector<char>& inpu
     std::copy_n(leaf.box.high.begin(), 3, task.high);
     std::copy_n(leaf.box.center().begin(), 3, task.center);
     task.seeds = int(visit.distinct.size());
-    append(task.seed_names, task.seeds, used);
+    append(task.seed_hashes, task.seeds, used);
     append(task.seed_states, task.seeds * plan_.plan.words, used);
     append(task.also_kept, plan_.plan.words, used);
-    Name* name = at(input.data(), task.seed_names);
+    ZobristHash* hash = at(input.data(), task.seed_hashes);
     Word* state = at(input.data(), Part<Word>{task.seed_states.offset});
     for (const std::size_t seed : visit.distinct) {
-      *name++ = leaf.waiting.seeds[seed].name;
+      *hash++ = leaf.waiting.seeds[seed].hash;
       state = std::copy_n(leaf.waiting.state(seed), leaf.waiting.words, state);
     }
     std::copy(leaf.also_kept.begin(), leaf.also_kept.end(), at(input.data(), Part<Word>{task.also_kept.offset}));
@@ -144,7 +144,7 @@ void Offload::digest(Job& job, const char* output, std::size_t size) {
   if (size < kOutcomes + batch.size() * sizeof(Outcome)) throw DeviceFault();
   const Outcome* outcomes = at(output, Part<Outcome>{kOutcomes});
   for_each_task_with(
-      job, batch.size(), [&] { return LeafReader(problem_); },
+      job, batch.size(), [&] { return LeafReader(boxed_); },
       [&](LeafReader& reader, std::size_t index) {
         Visit& visit = *batch[index];
         Leaf& leaf = *visit.leaf;
@@ -184,7 +184,7 @@ void Offload::march_on_host(Job& job) {
     if (visit.is_for_host) hosted.push_back(&visit);
   if (hosted.empty()) return;
   for_each_task_with(
-      job, hosted.size(), [&] { return std::make_unique<BlockVisitor>(problem_, job, smallest_); },
+      job, hosted.size(), [&] { return std::make_unique<BlockVisitor>(boxed_, job, smallest_); },
       [&](const std::unique_ptr<BlockVisitor>& visitor, std::size_t index) {
         Visit& visit = *hosted[index];
         Leaf& leaf = *visit.leaf;
@@ -210,7 +210,7 @@ void Offload::end_round() {
     } else if (visit.status == kTooManyUnits || visit.status == kTooManyPieces) {
       split(leaf);
     } else {
-      leaf.waiting = CellSeeds(problem_.whole);
+      leaf.waiting = CellSeeds(boxed_.whole);
       release(leaf.also_kept);
       leaf.border.insert(leaf.border.end(), visit.result.border.begin(), visit.result.border.end());
       std::sort(leaf.border.begin(), leaf.border.end(), precedes);

@@ -22,7 +22,7 @@ class Offload {
     std::int64_t leaves, too_many_units, too_many_pieces, wrong_guesses, host_leaves;
   };
 
-  Offload(const Problem& problem, const DevicePlan& plan, const CellSeeds& seeds, double cell_size,
+  Offload(const BoxedNet& boxed, const DevicePlan& plan, const CellSeeds& seeds, double cell_size,
           std::int64_t max_cells);
   Offload(const Offload&) = delete;
 
@@ -40,8 +40,8 @@ class Offload {
   struct Leaf {
     Box box;
     CellSeeds waiting;
-    std::vector<Name> border{};     // sorted: the marched cells that reach beyond it
-    std::vector<Word> also_kept{};  // after a wrong guess
+    std::vector<ZobristHash> border{};  // sorted: the marched cells that reach beyond it
+    std::vector<Word> also_kept{};      // after a wrong guess
     std::vector<Leaf> halves{};
     BoxTree on_host{};  // empty until the host takes the leaf over
     bool is_queued = false;
@@ -63,7 +63,7 @@ class Offload {
   void end_round();
   void count_cells(const Visit& visit);
 
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   const DevicePlan& plan_;
   const BlockGrid grid_;
   const double smallest_;

@@ -9,9 +9,9 @@ namespace o2m {
 struct DevicePlan {
   // A thread block may use `shared_bytes`. A leaf is split if it has more than `slots` cells or so, or than
   // `most_units` units.
-  DevicePlan(const Problem& problem, int shared_bytes, int slots, int most_units);
+  DevicePlan(const BoxedNet& boxed, int shared_bytes, int slots, int most_units);
 
-  std::vector<char> network(const Problem& problem) const;
+  std::vector<char> network(const BoxedNet& boxed) const;
   long long input_bytes(std::size_t seeds) const;  // of one leaf
   long long most_output_bytes() const;             // the same
 

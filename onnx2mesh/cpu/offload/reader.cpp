@@ -19,7 +19,7 @@ void write_state(const Outcome& outcome, const char* output, const Piece& piece,
 
 bool LeafReader::read(const Job& job, const Box& box, const Outcome& outcome, const char* output, LeafResult& result) {
   result_ = &result;
-  for (auto* names : {&vertex_names_, &corner_names_, &loose_names_}) names->clear();
+  for (auto* hashes : {&vertex_hashes_, &corner_hashes_, &loose_hashes_}) hashes->clear();
   add_decided(box, outcome, output);
   if (add_ties(job, box, outcome, output) && join_corners()) return true;
   if (!result.ties) throw DeviceFault();
@@ -28,11 +28,11 @@ bool LeafReader::read(const Job& job, const Box& box, const Outcome& outcome, co
 
 // Takes the polygon in `sides_`.
 template <class WriteState>
-void LeafReader::add_polygon(Name name, const WriteState& write_state) {
+void LeafReader::add_polygon(ZobristHash hash, const WriteState& write_state) {
   Batch& batch = result_->batch;
   const bool has_exit = std::any_of(sides_.begin(), sides_.end(), [](const Side& side) { return side.rank < 0; });
   if (has_exit)
-    result_->border.push_back(name);
+    result_->border.push_back(hash);
   else
     batch.sizes.push_back(Index(sides_.size()));
   for (std::size_t at = 0; at < sides_.size(); ++at) {
@@ -40,25 +40,25 @@ void LeafReader::add_polygon(Name name, const WriteState& write_state) {
     if (out.rank < 0) {
       // One cell of each curve on a wall is all that the far side needs, and some cell precedes both of its neighbours.
       const Side& next = sides_[(at + 1) % sides_.size()];
-      if (precedes(name ^ in.key, name) || precedes(name ^ next.key, name)) continue;
-      write_state(result_->leavers.add(name, Box::around(out.corner, next.corner, std::max(out.radius, next.radius))));
+      if (precedes(hash ^ in.key, hash) || precedes(hash ^ next.key, hash)) continue;
+      write_state(result_->leavers.add(hash, Box::around(out.corner, next.corner, std::max(out.radius, next.radius))));
     } else if (in.rank >= 0) {
-      const Name cleared = name ^ (in.is_on ? in.key : Name{}) ^ (out.is_on ? out.key : Name{});
-      const Name vertex = vertex_name(cleared, in.rank, out.rank);
-      (has_exit ? loose_names_ : corner_names_).push_back(vertex);
-      if (has_exit) batch.loose.push_back({name, in.rank, out.rank, 0});
+      const ZobristHash cleared = hash ^ (in.is_on ? in.key : ZobristHash{}) ^ (out.is_on ? out.key : ZobristHash{});
+      const ZobristHash vertex = vertex_hash(cleared, in.rank, out.rank);
+      (has_exit ? loose_hashes_ : corner_hashes_).push_back(vertex);
+      if (has_exit) batch.loose.push_back({hash, in.rank, out.rank, 0});
       if (in.is_on || out.is_on) continue;
       Point point = out.corner;
       for (const int rank : {in.rank, out.rank})
-        if (const int wall = rank - problem_.whole.nodes(); wall >= 0) point[wall >> 1] = problem_.bounds.wall(wall);
+        if (const int wall = rank - boxed_.whole.nodes(); wall >= 0) point[wall >> 1] = boxed_.bounds.wall(wall);
       batch.vertices.push_back({point, vertex.low});
-      vertex_names_.push_back(vertex);
+      vertex_hashes_.push_back(vertex);
     }
   }
 }
 
 void LeafReader::add_decided(const Box& box, const Outcome& outcome, const char* output) {
-  const Net& whole = problem_.whole;
+  const Net& whole = boxed_.whole;
   const int units = outcome.units;
   Side planes[kMostPlanes] = {};
   for (int unit = 0; unit < units; ++unit) {
@@ -66,7 +66,7 @@ void LeafReader::add_decided(const Box& box, const Outcome& outcome, const char*
     planes[unit] = {node, has_bit(at(output, outcome.state), node), unit_key(node), {}, 0};
   }
   for (int wall = 0; wall < kWalls; ++wall)
-    planes[units + 1 + wall].rank = box.wall(wall) == problem_.bounds.wall(wall) ? whole.nodes() + wall : -1;
+    planes[units + 1 + wall].rank = box.wall(wall) == boxed_.bounds.wall(wall) ? whole.nodes() + wall : -1;
 
   const Point center = box.center();
   for (const Piece *piece = at(output, outcome.pieces), *end = piece + outcome.piece_count; piece != end; ++piece) {
@@ -84,39 +84,39 @@ void LeafReader::add_decided(const Box& box, const Outcome& outcome, const char*
       side.corner = center + placed.point;
       side.radius = placed.radius;
     }
-    add_polygon(piece->name, [&](Word* state) { write_state(outcome, output, *piece, whole.state.size(), state); });
+    add_polygon(piece->hash, [&](Word* state) { write_state(outcome, output, *piece, whole.state.size(), state); });
   }
 }
 
 // Also adds the cells that only ties lead to.
 bool LeafReader::add_ties(const Job& job, const Box& box, const Outcome& outcome, const char* output) {
   const Piece *first = at(output, outcome.pieces), *end = first + outcome.piece_count;
-  CellSeeds cells(problem_.whole);
+  CellSeeds cells(boxed_.whole);
   for (const Piece* piece = first; piece != end; ++piece)
-    if (!piece->size) write_state(outcome, output, *piece, cells.words, cells.add(piece->name, box));
+    if (!piece->size) write_state(outcome, output, *piece, cells.words, cells.add(piece->hash, box));
   const std::size_t undecided = cells.size();
   if (!undecided) return true;
 
-  std::set<Name, bool (*)(Name, Name)> known(precedes);
-  for (const Piece* piece = first; piece != end; ++piece) known.insert(piece->name);
+  std::set<ZobristHash, bool (*)(ZobristHash, ZobristHash)> known(precedes);
+  for (const Piece* piece = first; piece != end; ++piece) known.insert(piece->hash);
   for (std::size_t index = 0; index < cells.size(); ++index) {
     job.check();
     ++result_->ties;
-    const Name name = cells.seeds[index].name;
+    const ZobristHash hash = cells.seeds[index].hash;
     const std::vector<Word> state(cells.state(index), cells.state(index) + cells.words);
     const auto copy_state = [&](Word* to) { std::copy(state.begin(), state.end(), to); };
     sides_.clear();
     for (const auto& [plane, corner] : tie_breaker_.trace(state.data(), box)) {
       const bool is_unit = plane.wall < 0;
-      const Name key = is_unit ? unit_key(plane.rank) : Name{};
+      const ZobristHash key = is_unit ? unit_key(plane.rank) : ZobristHash{};
       sides_.push_back({plane.rank, is_unit && test_bit(state.data(), plane.rank), key, corner.point, corner.radius});
-      if (!known.insert(name ^ key).second) continue;
+      if (!known.insert(hash ^ key).second) continue;
       if (cells.size() == undecided + kMostHiddenCells) return false;
-      Word* neighbour = cells.add(name ^ key, box);
+      Word* neighbour = cells.add(hash ^ key, box);
       copy_state(neighbour);
       flip_bit(neighbour, plane.rank);
     }
-    if (!sides_.empty()) add_polygon(name, copy_state);
+    if (!sides_.empty()) add_polygon(hash, copy_state);
   }
   return true;
 }
@@ -124,25 +124,25 @@ bool LeafReader::add_ties(const Job& job, const Box& box, const Outcome& outcome
 // False if some corner has no vertex, or some vertex comes twice.
 bool LeafReader::join_corners() {
   std::size_t slots = 16;
-  while (slots < 3 * vertex_names_.size()) slots *= 2;
+  while (slots < 3 * vertex_hashes_.size()) slots *= 2;
   table_.assign(slots, -1);
-  const auto slot = [&](Name name) -> int& {
-    std::size_t at = name.high & (slots - 1);
-    while (table_[at] >= 0 && !(vertex_names_[table_[at]] == name)) at = (at + 1) & (slots - 1);
+  const auto slot = [&](ZobristHash hash) -> int& {
+    std::size_t at = hash.high & (slots - 1);
+    while (table_[at] >= 0 && !(vertex_hashes_[table_[at]] == hash)) at = (at + 1) & (slots - 1);
     return table_[at];
   };
   bool fits = true;
-  for (std::size_t vertex = 0; vertex < vertex_names_.size(); ++vertex)
-    fits &= std::exchange(slot(vertex_names_[vertex]), int(vertex)) < 0;
-  const auto vertex_of = [&](Name name) {
-    const int vertex = slot(name);
+  for (std::size_t vertex = 0; vertex < vertex_hashes_.size(); ++vertex)
+    fits &= std::exchange(slot(vertex_hashes_[vertex]), int(vertex)) < 0;
+  const auto vertex_of = [&](ZobristHash hash) {
+    const int vertex = slot(hash);
     fits &= vertex >= 0;
     return Index(vertex);
   };
   Batch& batch = result_->batch;
-  batch.corners.resize(corner_names_.size());
-  std::transform(corner_names_.begin(), corner_names_.end(), batch.corners.begin(), vertex_of);
-  for (std::size_t at = 0; at < loose_names_.size(); ++at) batch.loose[at].vertex = vertex_of(loose_names_[at]);
+  batch.corners.resize(corner_hashes_.size());
+  std::transform(corner_hashes_.begin(), corner_hashes_.end(), batch.corners.begin(), vertex_of);
+  for (std::size_t at = 0; at < loose_hashes_.size(); ++at) batch.loose[at].vertex = vertex_of(loose_hashes_[at]);
   return fits;
 }
 

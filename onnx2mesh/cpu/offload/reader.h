@@ -16,14 +16,14 @@ struct DeviceFault : std::runtime_error {
 
 struct LeafResult {
   Batch batch;
-  std::vector<Name> border;  // the cells that reach beyond the leaf
+  std::vector<ZobristHash> border;  // the cells that reach beyond the leaf
   CellSeeds leavers;
   int ties;
 };
 
 class LeafReader {
  public:
-  explicit LeafReader(const Problem& problem) : problem_(problem), tie_breaker_(problem) {}
+  explicit LeafReader(const BoxedNet& boxed) : boxed_(boxed), tie_breaker_(boxed) {}
 
   // False if the leaf is better marched on the host: its ties hide many more cells, or a wrong guess.
   bool read(const Job& job, const Box& box, const Outcome& outcome, const char* output, LeafResult& result);
@@ -33,7 +33,7 @@ class LeafReader {
   struct Side {
     int rank;  // of its plane; negative for an inner wall
     bool is_on;
-    Name key;  // zero for a wall
+    ZobristHash key;  // zero for a wall
     Point corner;
     double radius;
   };
@@ -41,15 +41,15 @@ class LeafReader {
   void add_decided(const Box& box, const Outcome& outcome, const char* output);
   bool add_ties(const Job& job, const Box& box, const Outcome& outcome, const char* output);
   template <class WriteState>
-  void add_polygon(Name name, const WriteState& write_state);
+  void add_polygon(ZobristHash hash, const WriteState& write_state);
   bool join_corners();
 
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   TieBreaker tie_breaker_;
   LeafResult* result_ = nullptr;
   std::vector<Side> sides_;
   // Of the batch's vertices, corners and loose corners.
-  std::vector<Name> vertex_names_, corner_names_, loose_names_;
+  std::vector<ZobristHash> vertex_hashes_, corner_hashes_, loose_hashes_;
   std::vector<int> table_;
 };
 

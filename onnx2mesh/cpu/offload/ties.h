@@ -13,13 +13,13 @@ class TieBreaker {
     CellCorner corner;
   };
 
-  explicit TieBreaker(const Problem& problem);
+  explicit TieBreaker(const BoxedNet& boxed);
 
   // The part of the cell's polygon that is in the box, if any.
   std::vector<Side> trace(const Word* state, const Box& box);
 
  private:
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   DoubleDoublePlanes double_double_;
   Exact exact_;
   Polyhedron scratch_;

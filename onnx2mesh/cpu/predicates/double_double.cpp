@@ -3,7 +3,7 @@
 namespace o2m {
 
 CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
-  const Net& whole = problem_.whole;
+  const Net& whole = boxed_.whole;
   const int stride = round_to_lanes(whole.nodes()) + kLanes;
   assign_zeros(rows_, kPreciseRows * stride);
   double *high = rows_.data(), *low = high + 4 * stride, *error = low + 4 * stride;
@@ -18,7 +18,7 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
 
   for (int index = 0; index < int(whole.layers.size()); ++index) {
     const Layer& layer = whole.layers[index];
-    const float* panel = problem_.narrow.exact_weights(index);
+    const float* panel = boxed_.float32.exact_weights(index);
     // In each of four rows, n rests of at most 5 u times the terms' sizes are summed, with an error of (n + 2) u each.
     const double roundoff = 24 * sum_roundoff(layer.inputs) * sum_roundoff(layer.inputs);
     terms_.clear();
@@ -28,7 +28,7 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
       if (slope == 0) continue;
       PreciseTerm& term = terms_.emplace_back();
       term.weights = whole.row(layer, input);
-      term.narrow = panel && source >= kInputs ? panel + input * kNarrowLanes : nullptr;
+      term.float32 = panel && source >= kInputs ? panel + input * kFloat32Lanes : nullptr;
       const double size = size_of(source);
       term.error = std::abs(slope) * padded(error[source] + roundoff * size);
       term.size = std::abs(slope) * size;
@@ -38,8 +38,8 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
         term.low[row] = std::fma(slope, value, -term.high[row]) + slope * low[row * stride + source];
       }
     }
-    problem_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width, long(layer.inputs) * kNarrowLanes,
-                                 cell.table.reach, high + layer.first, stride);
+    boxed_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width, long(layer.inputs) * kFloat32Lanes,
+                               cell.table.reach, high + layer.first, stride);
   }
 
   const PlaneTable& table = cell.table;

@@ -11,13 +11,13 @@ namespace o2m {
 
 class DoubleDoublePlanes {
  public:
-  explicit DoubleDoublePlanes(const Problem& problem) : problem_(problem) {}
+  explicit DoubleDoublePlanes(const BoxedNet& boxed) : boxed_(boxed) {}
 
   // Overwrites the cell's planes and returns it with their errors, which hold until the next call.
   CellPlanes recompute(CellPlanes cell);
 
  private:
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   std::vector<PreciseTerm> terms_;
   Buffer<double> rows_;
   std::vector<double> errors_;

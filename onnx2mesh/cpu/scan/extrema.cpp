@@ -33,7 +33,7 @@ struct Lead {
 
 class Hunt {
  public:
-  Hunt(Job& job, const Problem& problem) : job_(job), grid_(job, problem) {}
+  Hunt(Job& job, const BoxedNet& boxed) : job_(job), grid_(job, boxed) {}
 
   Leads run() {
     std::vector<Place> cubes;
@@ -198,6 +198,6 @@ class Hunt {
 
 }  // namespace
 
-Leads find_leads(Job& job, const Problem& problem) { return Hunt(job, problem).run(); }
+Leads find_leads(Job& job, const BoxedNet& boxed) { return Hunt(job, boxed).run(); }
 
 }  // namespace o2m

@@ -15,6 +15,6 @@ struct Leads {
 };
 
 // In the unit cube, down to a grid of 256 steps along each side.
-Leads find_leads(Job& job, const Problem& problem);
+Leads find_leads(Job& job, const BoxedNet& boxed);
 
 }  // namespace o2m

@@ -50,17 +50,17 @@ void SparseGrid::sample(const std::vector<Place>& cubes, int step) {
   grid.values.resize((bricks.size() + 1) * kBrick);
   std::fill_n(grid.values.data(), kBrick, NAN);
 
-  const Box& box = problem_.bounds;
+  const Box& box = boxed_.bounds;
   const std::size_t per_task = step == kFirstStep ? 4 : 16;
   for_each_task_with(
-      job_, (bricks.size() + per_task - 1) / per_task, [&] { return NarrowEvaluator(problem_); },
-      [&](NarrowEvaluator& evaluator, std::size_t task) {
+      job_, (bricks.size() + per_task - 1) / per_task, [&] { return Float32Evaluator(boxed_); },
+      [&](Float32Evaluator& evaluator, std::size_t task) {
         Point points[kBatch];
         float* targets[kBatch];
         int waiting = 0, done = 0;
         const auto flush = [&] {
           evaluator.evaluate(points, waiting);
-          for (int at = 0; at < waiting; ++at) *targets[at] = evaluator.values(at)[problem_.whole.field()];
+          for (int at = 0; at < waiting; ++at) *targets[at] = evaluator.values(at)[boxed_.whole.field()];
           done += std::exchange(waiting, 0);
         };
         for (std::size_t at = task * per_task; at < std::min(bricks.size(), (task + 1) * per_task); ++at) {

@@ -10,7 +10,7 @@ class SparseGrid {
   static constexpr int kSteps = 256, kFirstStep = 8;
   using Place = std::array<int, 3>;
 
-  SparseGrid(Job& job, const Problem& problem) : job_(job), problem_(problem) {}
+  SparseGrid(Job& job, const BoxedNet& boxed) : job_(job), boxed_(boxed) {}
 
   // In the unit cube: off round numbers, where hand-made models have their creases, but on the walls at both ends.
   static Point position_of(const Place& place);
@@ -37,7 +37,7 @@ class SparseGrid {
   };
 
   Job& job_;
-  const Problem& problem_;
+  const BoxedNet& boxed_;
   Level levels_[4];
   std::atomic<std::size_t> evaluations_{0};
 };

@@ -27,7 +27,7 @@ class Prefetcher {
 
 O2M_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
 O2M_INLINE long panel_column(unsigned node, long panel_stride) {
-  return node / kNarrowLanes * panel_stride + node % kNarrowLanes;
+  return node / kFloat32Lanes * panel_stride + node % kFloat32Lanes;
 }
 
 // Also gathers the columns' weights into `Feeds::packed`.
@@ -46,13 +46,13 @@ O2M_INLINE void sum_errors(const Feeds& feeds, const LayerForms& layer, int at) 
     packed += Packs * kWidth;
   };
   const Feed *feed = feeds.begin, *const end = feeds.end;
-  for (const long column = feeds.first_weight + at; feed != end && !feed->narrow; ++feed)
+  for (const long column = feeds.first_weight + at; feed != end && !feed->float32; ++feed)
     add(*feed, [weights = feed->weights + column](int pack) { return load(weights + pack * kWidth); });
   if (feed != end) {
     long columns[Packs];
     unrolled<Packs>([&](int pack) { columns[pack] = panel_column(at + pack * kWidth, feeds.panel_stride); });
     for (; feed != end; ++feed)
-      add(*feed, [&, weights = feed->narrow](int pack) { return widened(load<HalfFloats>(weights + columns[pack])); });
+      add(*feed, [&, weights = feed->float32](int pack) { return widened(load<HalfFloats>(weights + columns[pack])); });
   }
   unrolled<Packs>([&](int pack) {
     store(layer.error + at + pack * kWidth, errors[pack]);
@@ -69,8 +69,8 @@ O2M_INLINE void sum_forms(const Feeds& feeds, const LayerForms& layer, int symbo
   Prefetcher ahead(feeds.begin, has_more ? feeds.end : feeds.begin, whole_tiles(symbols) / kTile,
                    [&](const Feed& feed) {
                      for (int node = at + kColumns; node < at + 2 * kColumns; node += kLanes)
-                       feed.narrow ? prefetch(feed.narrow + panel_column(node, feeds.panel_stride))
-                                   : prefetch(feed.weights + feeds.first_weight + node);
+                       feed.float32 ? prefetch(feed.float32 + panel_column(node, feeds.panel_stride))
+                                    : prefetch(feed.weights + feeds.first_weight + node);
                    });
   for (int symbol = 0; symbol < symbols; symbol += kTile, tile += feeds.tile_stride) {
     while (first != feeds.end && first->length <= symbol) ++first;
@@ -159,23 +159,23 @@ void forward(const LayerView& layer, const double* off, const double* on, Term* 
 }
 
 // Points that are near each other leave about the same units off, and those are skipped.
-void forward_narrow(const NarrowLayer& whole_layer, const float* off, const float* on, const PointRows& all_points) {
+void forward_float32(const Float32Layer& whole_layer, const float* off, const float* on, const PointRows& all_points) {
   constexpr int kFloats = 2 * kWidth;
-  const NarrowLayer layer = whole_layer;
+  const Float32Layer layer = whole_layer;
   const PointRows points = all_points;
   PointRows::Input* end = points.inputs;
   for (int input = 0; input < layer.inputs; ++input) {
-    *end = {layer.weights + input * kNarrowLanes, layer.sources[input]};
+    *end = {layer.weights + input * kFloat32Lanes, layer.sources[input]};
     end += points.is_live[layer.sources[input]] != 0;
   }
-  const auto column = [&](int node) { return panel_column(node, long(layer.inputs) * kNarrowLanes); };
+  const auto column = [&](int node) { return panel_column(node, long(layer.inputs) * kFloat32Lanes); };
   for_each_tile<kRegisters / 8, kFloats>(layer.width, [&](auto packs, int at) {
     constexpr int kPacks = decltype(packs)::count;
     const int node = layer.first + at;
     const bool has_more = layer.width > kWideLayer && at + 2 * kPacks * kFloats <= layer.width;
     Prefetcher ahead(points.inputs, has_more ? end : points.inputs, points.count / kTile,
                      [&](const PointRows::Input& input) {
-                       for (int next = at + kPacks * kFloats; next < at + 2 * kPacks * kFloats; next += kNarrowLanes)
+                       for (int next = at + kPacks * kFloats; next < at + 2 * kPacks * kFloats; next += kFloat32Lanes)
                          prefetch(input.weights + column(next));
                      });
     Ints is_live[kPacks] = {};
@@ -225,14 +225,15 @@ void sum_precisely(const PreciseTerm* terms, int count, int width, long panel_st
                    int stride) {
   const auto for_each_term = [&](int at, const auto& add) {
     const long column = panel_column(at, panel_stride);
-    const long ahead = at + kNarrowLanes < width ? kNarrowLanes : 0, column_ahead = column + (ahead ? panel_stride : 0);
+    const long ahead = at + kFloat32Lanes < width ? kFloat32Lanes : 0,
+               column_ahead = column + (ahead ? panel_stride : 0);
     const PreciseTerm* term = terms;
-    for (; term != terms + count && !term->narrow; ++term)
+    for (; term != terms + count && !term->float32; ++term)
       add(term, [&](int pack) { return load(term->weights + at + pack * kWidth); }, term->weights + at + ahead);
     for (; term != terms + count; ++term)
       add(
-          term, [&](int pack) { return widened(load<HalfFloats>(term->narrow + column + pack * kWidth)); },
-          term->narrow + column_ahead);
+          term, [&](int pack) { return widened(load<HalfFloats>(term->float32 + column + pack * kWidth)); },
+          term->float32 + column_ahead);
   };
   const auto sum_pack = [&](int at, Pack size) {
     const Pack starts[2] = {4 * size / reach, 4 * size};

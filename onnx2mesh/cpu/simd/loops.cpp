@@ -7,8 +7,8 @@
 namespace o2m {
 
 extern const SimdLoops O2M_SIMD_TABLE;
-const SimdLoops O2M_SIMD_TABLE = {combine,        bound_forms,   classify, pass_on,     forward,
-                                  forward_narrow, sum_precisely, lowest,   cell_planes, trace,
-                                  trace_group,    sift_boxes,    kCells};
+const SimdLoops O2M_SIMD_TABLE = {combine,         bound_forms,   classify, pass_on,     forward,
+                                  forward_float32, sum_precisely, lowest,   cell_planes, trace,
+                                  trace_group,     sift_boxes,    kCells};
 
 }  // namespace o2m

@@ -10,8 +10,8 @@ namespace o2m {
 
 constexpr int kLanes = 8;  // every array here is padded to a multiple of this
 O2M_INLINE int round_to_lanes(int count) { return (count + kLanes - 1) / kLanes * kLanes; }
-constexpr int kNarrowLanes = 16;  // the same for float32
-O2M_INLINE int round_to_narrow_lanes(int count) { return (count + kNarrowLanes - 1) / kNarrowLanes * kNarrowLanes; }
+constexpr int kFloat32Lanes = 16;  // the same for float32
+O2M_INLINE int round_to_float32_lanes(int count) { return (count + kFloat32Lanes - 1) / kFloat32Lanes * kFloat32Lanes; }
 
 // A layer with more nodes than this strains the caches.
 constexpr int kWideLayer = 100;
@@ -25,7 +25,7 @@ O2M_INLINE int place_of_form(int node) { return node / kLanes * kLanes * kTile +
 // A node that feeds a layer, as a linear form over the box's symbols.
 struct Feed {
   const double* weights;  // on the layer's nodes, from `Feeds::first_weight` on
-  const float* narrow;    // the same values in the first panel of a `NarrowLayer`, or null
+  const float* float32;   // the same values in the first panel of a `Float32Layer`, or null
   int form;               // where it starts in each tile
   int length;             // of the form; it never falls from one feed to the next
   double error, slope_error;
@@ -106,14 +106,14 @@ struct TracedCorner {
 };
 
 // What a float32 bound gains to cover its own rounding, and underflow.
-constexpr double kNarrowPadding = 1 + 0x1p-16;
-constexpr float kSmallestNarrow = 0x1p-60f;
+constexpr double kFloat32Padding = 1 + 0x1p-16;
+constexpr float kSmallestFloat32 = 0x1p-60f;
 
 // The planes of a patch's reference cell, as in `PlaneTable`, and a row of `effects` for each unit.
 struct PatchTables {
   const double *reference, *effects, *error;
-  const float* narrow_error;  // infinite for a plane that might overflow float32
-  const int* layer_starts;    // one more than `layers`
+  const float* float32_error;  // infinite for a plane that might overflow float32
+  const int* layer_starts;     // one more than `layers`
   int layers, stride, surface;
   double reach;
 };
@@ -133,10 +133,10 @@ struct CellGroup {
   // [unit][2]: a flipped unit's largest value at any vertex so far, and the largest error of one. The caller clears it.
   float* extremes;
 
-  double* wide;   // [plane][4]; the caller fills in the walls
-  float* narrow;  // [plane][kPlaneRows]; the same
-  float* values;  // [corner][stride]: each plane at that vertex
-  double* terms;  // [plane][4]
+  double* wide;    // [plane][4]; the caller fills in the walls
+  float* float32;  // [plane][kPlaneRows]; the same
+  float* values;   // [corner][stride]: each plane at that vertex
+  double* terms;   // [plane][4]
   const double** effects;
 };
 
@@ -188,8 +188,8 @@ struct Term {
   double value;
 };
 
-// A layer in float32. Its weights are in panels of `kNarrowLanes` nodes, each with a row for every input.
-struct NarrowLayer {
+// A layer in float32. Its weights are in panels of `kFloat32Lanes` nodes, each with a row for every input.
+struct Float32Layer {
   const float* weights;
   const int* sources;
   int inputs, first, width;
@@ -211,7 +211,7 @@ struct PointRows {
 // An input whose plane is `high + low`, to within `error`. `size` bounds its offset, and `reach` times its slopes.
 struct PreciseTerm {
   const double* weights;
-  const float* narrow;  // as in a `Feed`; those that have it come last
+  const float* float32;  // as in a `Feed`; those that have it come last
   double high[4], low[4], error, size;
 };
 constexpr int kPreciseRows = 9;
@@ -228,7 +228,7 @@ struct SimdLoops {
                   double* forms, long tile_stride);
   // One layer at a point. `values` holds each node's z.
   void (*forward)(const LayerView& layer, const double* off, const double* on, Term* terms, double* values);
-  void (*forward_narrow)(const NarrowLayer& layer, const float* off, const float* on, const PointRows& points);
+  void (*forward_float32)(const Float32Layer& layer, const float* off, const float* on, const PointRows& points);
   // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
   void (*sum_precisely)(const PreciseTerm* terms, int count, int width, long panel_stride, double reach, double* rows,
                         int stride);

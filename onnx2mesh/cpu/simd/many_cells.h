@@ -3,7 +3,7 @@
 // Planes and vertices are float64, as in `trace_polygon`. Only the test of each vertex against the planes is float32.
 // With u = 2^-24, rounding a plane and a vertex v to float32 and evaluating adds at most
 // 6u (|normal| |v| + |offset|) <= 6u (2 |normal| |v| + |value|) to the error. The first part is covered by widening
-// the vertex's radius by 16u |v|, and the second by `kNarrowPadding`. Lanes that fail are left to float64.
+// the vertex's radius by 16u |v|, and the second by `kFloat32Padding`. Lanes that fail are left to float64.
 #pragma once
 
 #include "cpu/simd/loops.h"
@@ -20,12 +20,12 @@ void group_planes(const PatchTables& tables, const CellGroup& group, int half) {
   const PatchTables patch = tables;
   const int first = half * kWidth;
   double* const wide = group.wide + first;
-  float* const narrow = group.narrow + first;
+  float* const float32 = group.float32 + first;
   double* const terms = group.terms;
   const double** const effects = group.effects;
   const auto put = [&](long plane, int row, Pack value) {
     store(wide + (4 * plane + row) * kCells, value);
-    store(narrow + (kPlaneRows * plane + row) * kCells, narrowed(value));
+    store(float32 + (kPlaneRows * plane + row) * kCells, to_float32(value));
   };
 
   int flipped = 0, word = -1;
@@ -84,20 +84,20 @@ struct GroupSweep {
 };
 
 // `ray` holds each cell's vertex, radius and direction. `values` takes each plane's value at the vertex.
-O2M_INLINE GroupSweep sweep_group(const PatchTables& patch, const float* narrow, const float (&ray)[7][kCells],
+O2M_INLINE GroupSweep sweep_group(const PatchTables& patch, const float* float32, const float (&ray)[7][kCells],
                                   float* values) {
   Floats x = load<Floats>(ray[0]), y = load<Floats>(ray[1]), z = load<Floats>(ray[2]), radius = load<Floats>(ray[3]);
   Floats dx = load<Floats>(ray[4]), dy = load<Floats>(ray[5]), dz = load<Floats>(ray[6]);
   const int count = patch.surface + 1 + kWalls;
-  const float* errors = patch.narrow_error;
+  const float* errors = patch.float32_error;
   // As unsigned integers, negative floats rise as they fall. The last bits of each ratio make way for its plane.
   typedef unsigned Bits __attribute__((vector_size(sizeof(Ints))));
   const int index_bits = (2 << (31 - __builtin_clz(count))) - 1;
   Ints unclear = Ints{} + count;
   Bits least{}, tag = Bits{} + index_bits;
 #pragma GCC unroll 2
-  for (int plane = 0; plane < count; ++plane, narrow += kPlaneRows * kCells, tag -= 1) {
-    const auto row = [&](int at) { return load<Floats>(narrow + at * kCells); };
+  for (int plane = 0; plane < count; ++plane, float32 += kPlaneRows * kCells, tag -= 1) {
+    const auto row = [&](int at) { return load<Floats>(float32 + at * kCells); };
     const Floats nx = row(0), ny = row(1), nz = row(2);
     const Floats value = mul_add(nx, x, mul_add(ny, y, mul_add(nz, z, row(3))));
     const Floats margin = mul_add(row(4), radius, spread(errors[plane]));
@@ -135,8 +135,8 @@ O2M_INLINE void raise_extremes(const PatchTables& patch, const CellGroup& group,
       for (int corner = 0; corner < corners; ++corner)
         value = corner < sizes ? greater(load<Floats>(group.values + corner * corner_stride + unit * kCells), value)
                                : value;
-      const Floats norm = load<Floats>(group.narrow + (kPlaneRows * unit + 4) * kCells);
-      const Floats doubt = norm * radius + patch.narrow_error[unit] + 0x1p-21f * value;
+      const Floats norm = load<Floats>(group.float32 + (kPlaneRows * unit + 4) * kCells);
+      const Floats doubt = norm * radius + patch.float32_error[unit] + 0x1p-21f * value;
       float* extremes = group.extremes + 2 * unit * kCells;
       store(extremes, greater(is_flipped ? value : Floats{}, load<Floats>(extremes)));
       store(extremes + kCells, greater(is_flipped ? doubt : Floats{}, load<Floats>(extremes + kCells)));
@@ -148,10 +148,10 @@ void trace_group(const PatchTables& tables, CellGroup& group) {
   const PatchTables patch = tables;
   const int halves = group.count > kWidth ? 2 : 1;
   for (int half = 0; half < halves; ++half) group_planes(patch, group, half);
-  for (float *rows = group.narrow, *end = rows + (patch.surface + 1) * kPlaneRows * kCells; rows != end;
+  for (float *rows = group.float32, *end = rows + (patch.surface + 1) * kPlaneRows * kCells; rows != end;
        rows += kPlaneRows * kCells) {
     const auto size = [&](int row) { return absolute(load<Floats>(rows + row * kCells)); };
-    store(rows + 4 * kCells, size(0) + size(1) + (size(2) + kSmallestNarrow));
+    store(rows + 4 * kCells, size(0) + size(1) + (size(2) + kSmallestFloat32));
   }
 
   PlaneOf<Pack> surface[2], behind[2];
@@ -175,14 +175,14 @@ void trace_group(const PatchTables& tables, CellGroup& group) {
       const Pack distance = absolute(point.x) + absolute(point.y) + absolute(point.z);
       // A far vertex might overflow float32. An unknown radius becomes infinite there.
       const Pack radius = distance < 4 * patch.reach ? vertex.radius : spread(kUnknownRadius);
-      const Pack wider = (radius + 0x1p-20 * distance) * kNarrowPadding + double(kSmallestNarrow);
+      const Pack wider = (radius + 0x1p-20 * distance) * kFloat32Padding + double(kSmallestFloat32);
       const Pack rows[7] = {point.x, point.y, point.z, wider, direction.x, direction.y, direction.z};
-      unrolled<7>([&](int row) { store(ray[row] + first, narrowed(rows[row])); });
+      unrolled<7>([&](int row) { store(ray[row] + first, to_float32(rows[row])); });
       unrolled<4>([&](int row) { store(group.vertices[corner][row] + first, row < 3 ? rows[row] : radius); });
       behind[half] = ahead;
     }
     widest = is_open ? greater(load<Floats>(ray[3]), widest) : widest;
-    const GroupSweep sweep = sweep_group(patch, group.narrow, ray, group.values + corner * patch.stride * kCells);
+    const GroupSweep sweep = sweep_group(patch, group.float32, ray, group.values + corner * patch.stride * kCells);
     is_open &= sweep.unclear == 3;
     const Ints closes = is_open & (load<Ints>(group.planes[corner]) == first_in) & (sweep.next == first_out);
     sizes |= closes & (corner + 1);

@@ -69,7 +69,7 @@ O2M_INLINE Pack widened(HalfFloats floats) { return _mm256_cvtps_pd(floats); }
 #else
 O2M_INLINE Pack widened(HalfFloats floats) { return __builtin_convertvector(floats, Pack); }
 #endif
-O2M_INLINE HalfFloats narrowed(Pack pack) { return __builtin_convertvector(pack, HalfFloats); }
+O2M_INLINE HalfFloats to_float32(Pack pack) { return __builtin_convertvector(pack, HalfFloats); }
 
 // Fused explicitly: left to the compiler, one vertex could round differently in two call sites.
 #if defined(__AVX512F__)

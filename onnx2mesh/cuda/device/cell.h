@@ -1,6 +1,6 @@
 // One cell of a patch, as `trace_polygon` wants it: a warp holds it, with a lane for each plane.
 //
-// The planes of its edges, and so its vertices, are float64. `NarrowCell` tests the vertices against the other planes
+// The planes of its edges, and so its vertices, are float64. `Float32Cell` tests the vertices against the other planes
 // in float32. With u = 2^-24, n flips, and T the sum of the sizes of a plane's terms, rounding the terms and the
 // vertex, summing and evaluating add at most (n + 6) u T max(1, |vertex|) to the error; the vertex's radius adds T
 // times itself.
@@ -38,8 +38,8 @@ O2M_INLINE bool is_near_leaf(Vec3 point, double reach) {
   return larger(magnitude(point.x), larger(magnitude(point.y), magnitude(point.z))) <= 1.0625 * reach;
 }
 
-struct WideCell {
-  O2M_METHOD explicit WideCell(const SharedPatch& patch_)
+struct Float64Cell {
+  O2M_METHOD explicit Float64Cell(const SharedPatch& patch_)
       : patch(patch_), own(patch_.warps[warp_index()]), count(patch_.units + 1 + kWalls) {}
 
   // Takes the cell in `own.flips`. False if it has too many.
@@ -111,24 +111,24 @@ struct WideCell {
   }
 };
 
-struct NarrowCell {
-  O2M_METHOD explicit NarrowCell(const WideCell& wide_) : wide(wide_), count(wide_.count) {
+struct Float32Cell {
+  O2M_METHOD explicit Float32Cell(const Float64Cell& wide_) : wide(wide_), count(wide_.count) {
     const PatchMemory& memory = wide.patch.memory;
     WarpMemory& own = wide.own;
     const int lane = lane_index();
     for_each_plane([&](int index, float (&plane)[5]) {
       O2M_UNROLL
-      for (int row = 0; row < 5; ++row) plane[row] = memory.narrow[row][index];
+      for (int row = 0; row < 5; ++row) plane[row] = memory.float32[row][index];
     });
     for (int first = 0; first < wide.flips; first += kWarp) {
       const int taken = wide.flips - first < kWarp ? wide.flips - first : kWarp;
       if (lane < taken) {
         float size = 0;
-        for (int row = 0; row < 4; ++row) size += fabsf(own.narrow[lane][row] = float(own.planes[first + lane][row]));
-        own.narrow[lane][4] = size;
+        for (int row = 0; row < 4; ++row) size += fabsf(own.float32[lane][row] = float(own.planes[first + lane][row]));
+        own.float32[lane][4] = size;
       }
       __syncwarp();
-      for (int flip = 0; flip < taken; ++flip) add_term(own.units[first + flip], own.narrow[flip]);
+      for (int flip = 0; flip < taken; ++flip) add_term(own.units[first + flip], own.float32[flip]);
       __syncwarp();
     }
     for_each_plane([&](int index, float (&plane)[5]) {
@@ -152,13 +152,13 @@ struct NarrowCell {
       const float (&row)[5] = planes[word];
       if (index < count)
         nearest.see(index, fma(row[0], x, fma(row[1], y, fma(row[2], z, row[3]))),
-                    fma(row[4], doubt, wide.patch.memory.narrow_errors[index]),
+                    fma(row[4], doubt, wide.patch.memory.float32_errors[index]),
                     fma(row[0], dx, fma(row[1], dy, row[2] * dz)));
     }
     return nearest.of_warp();
   }
 
-  const WideCell& wide;
+  const Float64Cell& wide;
   const int count;
   float planes[kPlaneWords][5] = {};  // x, y, z, offset and T
 
@@ -176,7 +176,7 @@ struct NarrowCell {
     const float x = term[0], y = term[1], z = term[2], offset = term[3], size = term[4];
     for_each_plane([&](int index, float (&plane)[5]) {
       if (index < later || index > patch.units) return;
-      const float effect = patch.narrow_effects[start + index];
+      const float effect = patch.float32_effects[start + index];
       plane[0] = fma(effect, x, plane[0]);
       plane[1] = fma(effect, y, plane[1]);
       plane[2] = fma(effect, z, plane[2]);

@@ -30,7 +30,7 @@ O2M_INLINE bool leave_no_room(const Plane& a, const Plane& b, const Plane& c, co
 }
 
 // The plane that a point is furthest outside of, or -1.
-O2M_INLINE int most_violated(const WideCell& cell, Vec3 point, int in, int out) {
+O2M_INLINE int most_violated(const Float64Cell& cell, Vec3 point, int in, int out) {
   double deepest = 0;
   int found = -1;
   for (int index = lane_index(); index < cell.count; index += kWarp) {
@@ -43,7 +43,7 @@ O2M_INLINE int most_violated(const WideCell& cell, Vec3 point, int in, int out) 
   return __shfl_sync(kAllLanes, found, __ffs(__ballot_sync(kAllLanes, deepest == most)) - 1);
 }
 
-O2M_INLINE Corner find_corner(const WideCell& cell) {
+O2M_INLINE Corner find_corner(const Float64Cell& cell) {
   constexpr int kMostSteps = 32;
   const double reach = cell.patch.reach;
   const Plane surface = cell.plane(cell.patch.units);

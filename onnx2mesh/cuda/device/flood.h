@@ -13,20 +13,20 @@ class Flood {
   O2M_METHOD void offer(int seed) {
     const unsigned* state = at(work_.input, work_.task.seed_states) + Word(seed) * work_.plan.words;
     const int lane = lane_index();
-    Name name{};
+    ZobristHash hash{};
     for (int word = 0; word < kPlaneWords; ++word) {
       const int unit = word * kWarp + lane, node = unit < patch_.units ? patch_.memory.nodes[unit] : 0;
       const bool differs = has_bit(state, node) != has_bit(work_[work_.plan.state], node);
-      if (differs) name = name ^ unit_key(node);
+      if (differs) hash = hash ^ unit_key(node);
       const unsigned bits = __ballot_sync(kAllLanes, differs);
       if (lane == 0) cell_.own.flips[word] = bits;
     }
-    name = warp_xor(name) ^ work_.leaf.name;
+    hash = warp_xor(hash) ^ work_.leaf.hash;
     __syncwarp();
-    // Another name means that the cell differs in a unit that keeps its sign here, so it lies elsewhere.
-    if (!(name == seed_name(seed)) || !__ballot_sync(kAllLanes, lane == 0 && enter(name, seed, kIsSeed))) return;
+    // Another hash means that the cell differs in a unit that keeps its sign here, so it lies elsewhere.
+    if (!(hash == seed_name(seed)) || !__ballot_sync(kAllLanes, lane == 0 && enter(hash, seed, kIsSeed))) return;
     const Corner corner = cell_.select() ? find_corner(cell_) : Corner{true, 0, 0};
-    if (lane == 0 && corner.may_exist) enqueue(name, kIsSeed, corner.in, corner.out);
+    if (lane == 0 && corner.may_exist) enqueue(hash, kIsSeed, corner.in, corner.out);
     __syncwarp();
   }
 
@@ -45,8 +45,8 @@ class Flood {
       const int in = own.sides[lane ? lane - 1 : size - 1], out = piece.sides[lane] = own.sides[lane];
       places = is_placed(in, out, units, is_on(in) || is_on(out));
       if (out < units) {
-        const Name name = piece.name ^ unit_key(patch_.memory.nodes[out]);
-        if (enter(name, index, out)) enqueue(name, out, out, in);
+        const ZobristHash hash = piece.hash ^ unit_key(patch_.memory.nodes[out]);
+        if (enter(hash, index, out)) enqueue(hash, out, out, in);
       }
     }
     const int first_vertex = place_vertices(__ballot_sync(kAllLanes, places));
@@ -57,35 +57,35 @@ class Flood {
  private:
   static constexpr unsigned kIsSeed = 255;
 
-  O2M_METHOD Name seed_name(int seed) const { return at(work_.input, work_.task.seed_names)[seed]; }
+  O2M_METHOD ZobristHash seed_name(int seed) const { return at(work_.input, work_.task.seed_hashes)[seed]; }
   O2M_METHOD bool is_on(int plane) const {
     return plane < patch_.units &&
            has_bit(cell_.own.flips, plane) != has_bit(work_[work_.plan.state], patch_.memory.nodes[plane]);
   }
 
-  // True for exactly one of all the threads that ever enter a name. An entry is 10 bits of the name, and the piece and
+  // True for exactly one of all the threads that ever enter a hash. An entry is 10 bits of the hash, and the piece and
   // unit that it follows from. That piece was written before the last barrier, so no thread waits for another.
-  O2M_METHOD bool enter(Name name, unsigned source, unsigned unit) const {
+  O2M_METHOD bool enter(ZobristHash hash, unsigned source, unsigned unit) const {
     static_assert(kMostSlots <= 1 << 13 && kMostPlanes <= kIsSeed);
-    const unsigned entry = 1u << 31 | unsigned(name.high >> 54) << 21 | source << 8 | unit;
+    const unsigned entry = 1u << 31 | unsigned(hash.high >> 54) << 21 | source << 8 | unit;
     const unsigned slots = work_.plan.limits.slots;
     for (unsigned probe = 0; probe < slots; ++probe) {
-      const unsigned old = atomicCAS(&patch_.visited[(name.low + probe) & (slots - 1)], 0u, entry);
+      const unsigned old = atomicCAS(&patch_.visited[(hash.low + probe) & (slots - 1)], 0u, entry);
       if (!old) break;
       if ((old ^ entry) >> 21) continue;
       const unsigned from = old >> 8 & (kMostSlots - 1), across = old & 255;
-      if (name == (across == kIsSeed ? seed_name(from) : pieces_[from].name ^ unit_key(patch_.memory.nodes[across])))
+      if (hash == (across == kIsSeed ? seed_name(from) : pieces_[from].hash ^ unit_key(patch_.memory.nodes[across])))
         return false;
     }
     return true;  // if the set is full, so is the queue
   }
 
   // The warp's cell, with one unit flipped unless that is `kIsSeed`.
-  O2M_METHOD void enqueue(Name name, int unit, int in, int out) const {
+  O2M_METHOD void enqueue(ZobristHash hash, int unit, int in, int out) const {
     const unsigned index = atomicAdd(&patch_.memory.pieces, 1u);
     if (index >= unsigned(work_.plan.limits.pieces)) return;
     Piece& piece = pieces_[index];
-    piece.name = name;
+    piece.hash = hash;
     for (int word = 0; word < kPlaneWords; ++word)
       piece.flips[word] = cell_.own.flips[word] ^ unsigned(word == unit / kWarp) << unit % kWarp;
     piece.sides[0] = in;
@@ -97,7 +97,7 @@ class Flood {
     const auto note = [&](int corner, int plane, const Vertex& vertex) {
       if (lane_index() == 0 && corner < kMostSides) own.sides[corner] = plane, own.corners[corner] = vertex;
     };
-    int size = trace_polygon(NarrowCell(cell_), patch_.units, in, out, patch_.reach, note);
+    int size = trace_polygon(Float32Cell(cell_), patch_.units, in, out, patch_.reach, note);
     if (!size) {
       if (lane_index() == 0) atomicAdd(&patch_.memory.wide_pieces, 1u);
       size = trace_polygon(cell_, patch_.units, in, out, patch_.reach, note);
@@ -112,22 +112,22 @@ class Flood {
     PatchMemory& memory = patch_.memory;
     const int lane = lane_index(), count = __popc(corners), flips = cell_.flips;
     const int first = __shfl_sync(kAllLanes, lane ? 0 : atomicAdd(&memory.vertices, unsigned(count)), 0);
-    int reading = __shfl_sync(kAllLanes, lane ? 0 : atomicAdd(&memory.readings, unsigned(count * flips)), 0);
-    if (first + count > plan.limits.vertices || reading + count * flips > plan.limits.readings) return 0;
-    for (int index = first; corners; corners &= corners - 1, ++index, reading += flips) {
+    int unit_value = __shfl_sync(kAllLanes, lane ? 0 : atomicAdd(&memory.unit_values, unsigned(count * flips)), 0);
+    if (first + count > plan.limits.vertices || unit_value + count * flips > plan.limits.unit_values) return 0;
+    for (int index = first; corners; corners &= corners - 1, ++index, unit_value += flips) {
       const Vertex& vertex = own.corners[__ffs(corners) - 1];
       if (lane == 0) {
         const double back = 1 / patch_.zoom;
         work_[plan.vertices][index] = {{vertex.point.x * back, vertex.point.y * back, vertex.point.z * back},
                                        vertex.radius * back};
-        work_[plan.spans][index] = {reading, flips};
+        work_[plan.spans][index] = {unit_value, flips};
       }
       for (int flip = lane; flip < flips; flip += kWarp) {
         const int unit = own.units[flip];
         const double* row = own.planes[flip];
         const Plane plane = {{row[0], row[1], row[2]}, row[3], memory.errors[unit]};
         const float value = float(-value_at(plane, vertex.point));
-        work_[plan.readings][reading + flip] = {unit, value};
+        work_[plan.unit_values][unit_value + flip] = {unit, value};
         atomicMax(&memory.largest[unit], __float_as_uint(fabsf(value)));
         atomicMax(&memory.doubts[unit], __float_as_uint(rounded_up(margin_at(plane, vertex))));
       }
@@ -137,7 +137,7 @@ class Flood {
 
   const Workspace& work_;
   const SharedPatch& patch_;
-  WideCell cell_;
+  Float64Cell cell_;
   Piece* pieces_;
 };
 
@@ -155,7 +155,8 @@ O2M_KERNEL(flood_leaf, kMostFloodThreads) {
   const int warps = blockDim.x / kWarp;
   for (int traced = 0, offered = 0; status == kFine;) {
     const int queued = memory.pieces;
-    if (queued > limits.pieces || int(memory.vertices) > limits.vertices || int(memory.readings) > limits.readings)
+    if (queued > limits.pieces || int(memory.vertices) > limits.vertices ||
+        int(memory.unit_values) > limits.unit_values)
       status = kTooManyPieces;
     __syncthreads();
     if (status != kFine || (traced == queued && offered >= work.task.seeds)) break;

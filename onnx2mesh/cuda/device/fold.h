@@ -22,7 +22,7 @@ O2M_KERNEL(start_fold, kWarp) {
   work[work.plan.lengths][node] = kInputs;
   if (node) return;
   leaf.units = leaf.frozen = 0;
-  leaf.name = {};
+  leaf.hash = {};
 }
 
 // Each node's form, its range over the leaf, and the error that its inputs and the sum add up to at worst.
@@ -106,7 +106,7 @@ O2M_KERNEL(classify_layer, kWarp) {
   const int lane = lane_index(), end = layer.first + layer.width, length = kInputs + leaf.units;
   int units = leaf.units, frozen = leaf.frozen;
   double error_squares = 0, fresh_squares = 0, largest_factor = 0;
-  Name name{};
+  ZobristHash hash{};
   Status status = kFine;
 
   for (int word = layer.first / kWarp; word * kWarp < end; ++word) {
@@ -129,7 +129,7 @@ O2M_KERNEL(classify_layer, kWarp) {
       bend = work.node(node).on - work.node(node).off;
       is_open = may_change && bend != 0;
       if (!is_open) is_on = bend != 0 && folded.middle > 0;
-      if (is_on) name = name ^ unit_key(node);
+      if (is_on) hash = hash ^ unit_key(node);
     }
     const bool is_kept = is_open && work[plan.kept][word] >> lane & 1;
     const unsigned on = __ballot_sync(kAllLanes, is_on), keeping = __ballot_sync(kAllLanes, is_kept),
@@ -164,12 +164,12 @@ O2M_KERNEL(classify_layer, kWarp) {
   double norm = sqrt(warp_sum(error_squares));
   if (layer.gain != 0)
     norm = smaller(norm, warp_largest(largest_factor) * layer.gain * norms.error + sqrt(warp_sum(fresh_squares)));
-  name = warp_xor(name);
+  hash = warp_xor(hash);
   status = Status(across_warp(int(status), [](int a, int b) { return a > b ? a : b; }));
   __syncwarp();
   if (lane) return;
   work[plan.layer_errors][layer_index] = padded(norm);
-  leaf.name = leaf.name ^ name;
+  leaf.hash = leaf.hash ^ hash;
   leaf.units = units;
   leaf.frozen = frozen;
   leaf.nodes[units] = plan.node_count - 1;

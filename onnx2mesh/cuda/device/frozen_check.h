@@ -77,11 +77,11 @@ O2M_INLINE void check_risky(const Workspace& work, CheckMemory& memory, int firs
   const int earlier = folded.length - kInputs;
   bool holds = true;
   for (int index = warp_index(); node && index < work.leaf.vertices; index += warps) {
-    const Readings span = work[plan.spans][index];
-    const Reading* readings = work[plan.readings] + span.first;
+    const UnitValueSpan span = work[plan.spans][index];
+    const UnitValue* unit_values = work[plan.unit_values] + span.first;
     double value = dot(work[plan.vertices][index].point, {coefficient(0), coefficient(1), coefficient(2)});
-    for (int flip = 0; flip < span.count && readings[flip].unit < earlier; ++flip)
-      value = fma(coefficient(kInputs + readings[flip].unit), double(readings[flip].value), value);
+    for (int flip = 0; flip < span.count && unit_values[flip].unit < earlier; ++flip)
+      value = fma(coefficient(kInputs + unit_values[flip].unit), double(unit_values[flip].value), value);
     holds &= value + coefficient(3) > folded.floor;
   }
   if (!holds) {

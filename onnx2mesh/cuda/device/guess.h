@@ -34,7 +34,7 @@ O2M_KERNEL(place_lattice, kWarp) {
   set_points(work, axis, 0, lattice_points(work.plan), [&](int point) {
     const int step = (axis == 0 ? point : axis == 1 ? point / side : point / side / side) % side;
     const double low = work.task.low[axis], high = work.task.high[axis];
-    return float(low + (high - low) * step / (side - 1) - work.plan.narrow_center[axis]);
+    return float(low + (high - low) * step / (side - 1) - work.plan.float32_center[axis]);
   });
   if (blockIdx.x == 0 && axis == 0) *reinterpret_cast<Word*>(output) = kOutcomes + aligned(gridDim.x * sizeof(Outcome));
 }
@@ -46,13 +46,13 @@ O2M_KERNEL(evaluate_layer, kProductThreads) {
   const Workspace work(network, input, workspaces, thread.leaf);
   const Plan& plan = work.plan;
   const int node = layer.first + thread.row, first = work.leaf.first_column, columns = work.leaf.columns;
-  const float* weights = at(network, plan.narrow_weights) + layer.narrow_weights +
+  const float* weights = at(network, plan.float32_weights) + layer.float32_weights +
                          Word(thread.row / kPanel * kPanel) * layer.inputs + thread.row % kPanel;
   float *z = work.point_row(plan.point_z, node) + first, *outputs = work.point_row(plan.point_outputs, node) + first;
   sum_rows(
       work.sources(layer), layer.inputs, work[plan.lengths], work[plan.point_outputs] + first, plan.point_columns,
       columns, [&](int row, int) { return weights[row * kPanel]; }, z);
-  const float off = work.node(node).narrow_off, on = work.node(node).narrow_on;
+  const float off = work.node(node).float32_off, on = work.node(node).float32_on;
   bool is_live = false;
   for (int column = 0; column < whole_quads(columns); ++column)
     is_live |= (outputs[column] = z[column] * (z[column] > 0 ? on : off)) != 0;

@@ -22,7 +22,7 @@ struct SharedPatch {
       : memory(*reinterpret_cast<PatchMemory*>(shared)),
         warps(reinterpret_cast<WarpMemory*>(&memory + 1)),
         visited(reinterpret_cast<unsigned*>(warps + blockDim.x / kWarp)),
-        narrow_effects(reinterpret_cast<float*>(visited + work.plan.limits.slots)),
+        float32_effects(reinterpret_cast<float*>(visited + work.plan.limits.slots)),
         effects(work[work.plan.effects]),
         units(work.leaf.units),
         reach(larger(work.leaf.radii[0], larger(work.leaf.radii[1], work.leaf.radii[2]))),
@@ -42,7 +42,7 @@ struct SharedPatch {
   PatchMemory& memory;
   WarpMemory* warps;
   unsigned* visited;
-  float* narrow_effects;
+  float* float32_effects;
   double* effects;  // only the few that a cell needs in float64 are read, so they stay in global memory
   int units;
   double reach, zoom;
@@ -57,7 +57,7 @@ struct SharedPatch {
     }
     __syncthreads();
     if (threadIdx.x == 0) {
-      memory.pieces = memory.vertices = memory.readings = memory.wide_pieces = memory.is_out_of_range = 0;
+      memory.pieces = memory.vertices = memory.unit_values = memory.wide_pieces = memory.is_out_of_range = 0;
       for (int plane = 0, later = 0, start = 0; plane <= units; ++plane) {
         while (later <= units && memory.earlier[later] <= plane) ++later;
         memory.later[plane] = later;
@@ -103,14 +103,14 @@ struct SharedPatch {
         // A flipped unit's symbol is minus its reference plane.
         for (int unit = 0; unit < memory.earlier[index]; ++unit) {
           const int place = memory.row_starts[unit] + index;
-          narrow_effects[place] = float(effects[place] = -form[kInputs + unit] / work.leaf.scales[unit] * factor);
+          float32_effects[place] = float(effects[place] = -form[kInputs + unit] / work.leaf.scales[unit] * factor);
         }
       }
       const double rows[4] = {plane.normal.x, plane.normal.y, plane.normal.z, plane.offset};
       O2M_UNROLL
-      for (int row = 0; row < 4; ++row) memory.narrow[row][index] = float(memory.reference[index][row] = rows[row]);
-      memory.narrow[4][index] = float(norm1(plane.normal) + magnitude(plane.offset));
-      memory.narrow_errors[index] = rounded_up(memory.errors[index] = plane.error);
+      for (int row = 0; row < 4; ++row) memory.float32[row][index] = float(memory.reference[index][row] = rows[row]);
+      memory.float32[4][index] = float(norm1(plane.normal) + magnitude(plane.offset));
+      memory.float32_errors[index] = rounded_up(memory.errors[index] = plane.error);
     }
     __syncthreads();
   }

@@ -6,9 +6,9 @@
 #define O2M_METHOD __device__ __forceinline__
 #define O2M_UNROLL _Pragma("unroll")
 // Every kernel takes the same arguments. Most ignore the layer.
-#define O2M_KERNEL(name, threads)                                                                   \
+#define O2M_KERNEL(hash, threads)                                                                   \
   extern "C" __global__ void __launch_bounds__(threads, 1)                                          \
-      name(const char* network, const char* input, char* workspaces, [[maybe_unused]] char* output, \
+      hash(const char* network, const char* input, char* workspaces, [[maybe_unused]] char* output, \
            [[maybe_unused]] int layer_index)
 
 namespace o2m {
@@ -66,9 +66,9 @@ O2M_INLINE T warp_sum(T value) {
 O2M_INLINE double warp_largest(double value) {
   return across_warp(value, [](double a, double b) { return larger(a, b); });
 }
-O2M_INLINE Name warp_xor(Name name) {
+O2M_INLINE ZobristHash warp_xor(ZobristHash hash) {
   const auto join = [](Word a, Word b) { return a ^ b; };
-  return {across_warp(name.low, join), across_warp(name.high, join)};
+  return {across_warp(hash.low, join), across_warp(hash.high, join)};
 }
 
 }  // namespace o2m

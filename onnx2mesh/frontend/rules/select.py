@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...base.arrays import Array
-from ...field.ir import Field
+from ...field.ir import LayerIR
 from ..algebra import Algebra
 from ..forms import Builder, Forms
 from ..node import Node, Unsupported
@@ -47,7 +47,7 @@ def select(do: Algebra, gate: Tensor, above: Value, below: Value) -> Tensor:
 def _select_forms(builder: Builder, test: Forms, above: Forms, below: Forms) -> Forms:
     if not len(test):
         return test
-    field = Field(builder.layers)
+    field = LayerIR(builder.layers)
     tests, highs, lows = (_over_units(field, forms) for forms in (test, above, below))
     high, low = _ratio(highs, tests), _ratio(lows, tests)
     if np.isfinite(high + low).all() and np.allclose(
@@ -80,7 +80,7 @@ def _select_forms(builder: Builder, test: Forms, above: Forms, below: Forms) -> 
     return builder.add(result, rest)
 
 
-def _over_units(field: Field, forms: Forms) -> Array:
+def _over_units(field: LayerIR, forms: Forms) -> Array:
     """The forms as [rows, nodes], with affine nodes written out in terms of the point and units."""
     sources, weights = forms.dense()
     matrix = np.zeros((len(forms), field.nodes))
@@ -94,7 +94,7 @@ def _over_units(field: Field, forms: Forms) -> Array:
     return matrix
 
 
-def _unit_inputs(field: Field, units: Array) -> tuple[Array, Array, Array]:
+def _unit_inputs(field: LayerIR, units: Array) -> tuple[Array, Array, Array]:
     """The form that each unit bends, and its two slopes."""
     parts, slopes = [], np.zeros((2, len(units)))
     for at, (unit, number) in enumerate(zip(units, field.layer_of(units))):

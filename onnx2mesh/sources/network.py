@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import Unpack
 
 from ..base.arrays import Array
 from ..base.box import Box
 from ..base.errors import ModelError, UsageError, quoted
+from ..base.options import BindingOptions
+from ..base.run import running
 from ..base.settings import Binding, Settings
-from ..field.ir import Field
-from .binder import Binder
-from .reading import Model, ModelSource, read_model
+from ..frontend import Model, NotPiecewiseLinear, OnnxSource, read_model
+from .onnx_field import OnnxField
+from .surface import Surface
 
 # The key in a model's metadata whose value, "X0 Y0 Z0 X1 Y1 Z1", is the default for `bounds`.
 BOUNDS_KEY = "onnx2mesh.bounds"
@@ -36,29 +39,32 @@ class Network:
         except UsageError:
             raise ModelError(f"The model's metadata has unusable bounds, {quoted(text)}.\nGive --bounds.") from None
 
-    def __call__(self, points: ArrayLike, **binding: Any) -> Array:
+    def __call__(self, points: ArrayLike, **binding: Unpack[BindingOptions]) -> Array:
         """The output at [..., 3] points, in float64. The keywords are those of `load`."""
-        Binding.check_names(binding)
-        points = np.asarray(points, float)
+        points, settings = np.asarray(points, float), Settings(**Binding.of(binding).given())
         if points.shape[-1:] != (3,):
             raise UsageError(f"Points must have shape [..., 3], not {list(points.shape)}.")
-        return self._field(Settings(**binding))(points.reshape(-1, 3)).reshape(points.shape[:-1])
+        with running():
+            surface, rows = surface_of(self, settings), points.reshape(-1, 3)
+            with suppress(NotPiecewiseLinear):
+                return surface.lowered()(rows).reshape(points.shape[:-1])
+            return surface.unbounded(rows).reshape(points.shape[:-1])
 
     def __str__(self) -> str:
         """The layer IR, or what keeps the model from having one."""
         try:
-            return str(self._field(Settings()))
+            with running():
+                return str(surface_of(self, Settings()).lowered())
         except (ModelError, UsageError) as error:
             return str(error)
-
-    def _field(self, settings: Settings) -> Field:
-        return binder_of(self, settings).field(box_of(self))
 
     def _merged(self, binding: Binding) -> Binding:
         given = {name: value for name, value in binding.given().items() if name in Binding.names()}
         given["input"] = {**(self._binding.input or {}), **(binding.input or {})}
         return replace(self._binding, **given)
 
+
+Source = OnnxSource | Network
 
 # Functions, not methods, because the members of `Network` are public and these are not.
 
@@ -75,18 +81,21 @@ def with_default_output(network: Network, name: str | None) -> Network:
     return Network(network._model, replace(network._binding, output=network._binding.output or name))
 
 
-def binder_of(network: Network, settings: Settings) -> Binder:
+def field_of(network: Network, settings: Settings) -> OnnxField:
     """The model with `settings` laid over the network's own defaults."""
-    return Binder(network._model, network._merged(settings), settings, lambda: box_of(network, settings.bounds))
+    settings = replace(settings, **network._merged(settings).given())
+    return OnnxField(network._model, settings, box_of(network, settings.bounds))
 
 
-def load(model: ModelSource | Network, **binding: Any) -> Network:
+def surface_of(network: Network, settings: Settings) -> Surface:
+    return Surface(field_of(network, settings), box_of(network, settings.bounds), settings.level, settings.inside)
+
+
+def load(model: Source, **binding: Unpack[BindingOptions]) -> Network:
     """Reads a model from a path, bytes or a `ModelProto`.
 
-    The keywords `input`, `point_input`, `coordinates`, `output`, `channel` and `dequantize` become
-    the network's defaults. They may also be left for `extract`, say to mesh many latent codes.
+    The keywords become the network's defaults. They may also be left for `extract`, say to mesh many latent codes.
     """
-    Binding.check_names(binding)
     if isinstance(model, Network):
-        return Network(model._model, model._merged(Binding(**binding)))
-    return Network(read_model(model), Binding(**binding))
+        return Network(model._model, model._merged(Binding.of(binding)))
+    return Network(read_model(model), Binding.of(binding))

@@ -1,0 +1,66 @@
+"""Chooses the method before the work starts, from the options and the model alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..base.errors import ModelError
+from ..base.options import Method
+from ..base.reports import PlanFacts
+from ..base.run import stage
+from ..base.settings import DEFAULT_TOLERANCE, Settings, tolerance_in
+from ..frontend import NotPiecewiseLinear
+from ..sources.surface import Surface
+from . import estimate
+from .advice import NO_FIELD, mixes_points
+from .solid import Solid
+
+# A triangle that keeps a tolerance t where the surface has a radius r has an area of about r t, and r is typically
+# some hundredths of the box. Sampling makes a few such triangles for each that it keeps.
+_SAMPLED_TRIANGLES = 100
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: Method
+    tolerance: float | None
+    reason: str
+    solid: Solid | None = None  # for the exact method
+
+    def facts(self) -> PlanFacts:
+        return {"method": self.method, "tolerance": self.tolerance, "reason": self.reason}
+
+
+def make_plan(surface: Surface, settings: Settings) -> Plan:
+    """The same on any machine. A model that has no exact mesh is refused unless the options allow another."""
+    box = surface.box
+    tolerance = None if settings.tolerance is None else tolerance_in(box.size, settings.tolerance)
+    if settings.method == "grid":
+        return Plan("grid", None, "it was asked for")
+    if settings.method == "adaptive":
+        return Plan("adaptive", tolerance or tolerance_in(box.size, DEFAULT_TOLERANCE), "it was asked for")
+    must_be_exact = bool(settings.method or settings.certify or settings.weld is not None)
+    with stage("lowering"):
+        try:
+            layers = surface.lowered()
+        except ModelError as refusal:
+            if isinstance(refusal, NotPiecewiseLinear) and _is_no_field(surface):
+                raise ModelError(f"{refusal.causes}\n{NO_FIELD}") from None
+            if tolerance is None or must_be_exact:
+                raise
+            return Plan("adaptive", tolerance, "the model has no exact mesh")
+        solid = Solid(surface, layers)
+        if tolerance is None or must_be_exact:
+            return Plan("exact", tolerance, "it was asked for" if must_be_exact else "no tolerance was given", solid)
+        cells, area = estimate.cells_and_area(solid)
+    triangles = int(_SAMPLED_TRIANGLES * area / (tolerance * box.size))
+    reason = f"the exact mesh has about {cells:,} polygons, and a sampled one about {triangles:,} triangles"
+    return Plan("exact", tolerance, reason, solid) if cells <= triangles else Plan("adaptive", tolerance, reason)
+
+
+def _is_no_field(surface: Surface) -> bool:
+    """Then a tolerance would not help, and must not be advised."""
+    try:
+        return not surface.field.traits.is_quantised and mixes_points(surface)
+    except ModelError:
+        return False

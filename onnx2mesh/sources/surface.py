@@ -1,0 +1,172 @@
+"""A field's level set in a box. Its level and its solid side are decided here, once, for every method."""
+
+from __future__ import annotations
+
+import copy
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..base.arrays import Array
+from ..base.box import Box
+from ..base.errors import ModelError
+from ..base.options import Inside
+from ..base.reports import SurfaceFacts
+from ..base.run import tell
+from ..cpu import native, runner
+from ..field.ir import LayerIR
+from ..field.protocol import Ending, Field, union_of
+from ..field.side import Side, choose_side
+from .layered import LayeredField
+
+_LARGEST = 1e100
+
+
+class Surface:
+    """Nothing is evaluated until it is needed, so that a fault in a model is first met where it is best explained."""
+
+    def __init__(self, field: Field, box: Box, level: float | None = None, inside: Inside | None = None) -> None:
+        self.field, self.box, self.is_level_given = field, box, level is not None
+        self._given_level, self._given_inside = level, inside
+        self.evaluations, self.lowest, self.highest = 0, np.inf, -np.inf
+        self._counting = threading.Lock()
+        self._layers: LayerIR | None = None
+
+    @cached_property
+    def first_sample(self) -> tuple[Array, Array]:
+        """Points all over the box, and the channels there."""
+        points = self._domain.clamped(self.box.spread(512))
+        return points, self.channels(points)
+
+    @cached_property
+    def ending(self) -> Ending | None:
+        return self.field.ending(*self.first_sample)
+
+    @cached_property
+    def level(self) -> float:
+        return 0.5 * (self.ending == "probability") if self._given_level is None else float(self._given_level)
+
+    @cached_property
+    def side(self) -> Side:
+        inside = self._given_inside
+        # The union of several solids depends on the side, so there the side is chosen first, by most channels.
+        if inside is None and self.first_sample[1].shape[1] > 1:
+            inside = self._side_by(lambda channels: np.median(channels, axis=1), None).inside
+        side = self._side_by(lambda channels: union_of(channels, inside or "negative"), inside)
+        return replace(side, is_guessed=self._given_inside is None)
+
+    def _side_by(self, combine: Callable[[Array], Array], inside: Inside | None) -> Side:
+        def above_level(points: Array) -> Array:
+            return self._in_batches(lambda batch: combine(self.channels(batch)), self._domain.clamped(points)) - level
+
+        level = self.level
+        return choose_side(above_level, combine(self.first_sample[1]) - level, self.box, inside)
+
+    def lowered(self) -> LayerIR:
+        self._layers = self._layers or self.field.lowered(self.box, lambda: self.side.inside)
+        return self._layers
+
+    def in_float64(self, layers: LayerIR) -> Surface:
+        """The same level set, evaluated from its layers."""
+        self.side  # noqa: B018 (decided before the field is replaced)
+        other = copy.copy(self)
+        other.field, other._domain = LayeredField(layers, self.box), self.box
+        return other
+
+    def facts(self) -> SurfaceFacts:
+        side = self.side
+        return {
+            "level": self.level,
+            "inside": side.inside,
+            "solid": side.describe(self.level),
+            "bounds": self.box.bounds,
+        }
+
+    def excess(self, points: Array) -> Array:
+        """Positive outside the solid, at [..., 3] points. A point beyond the box gets the value on the nearest wall."""
+        self.side  # noqa: B018 (decided before several threads ask for it)
+        return self._in_batches(self._excess, points.reshape(-1, 3)).reshape(points.shape[:-1])
+
+    def unbounded(self, points: Array) -> Array:
+        """The field's own values, also beyond the box."""
+        inside = self.side.inside if self.first_sample[1].shape[1] > 1 else "negative"
+        return self._in_batches(lambda batch: union_of(self.channels(batch), inside), points)
+
+    def for_kernel(self) -> native.SampledField:
+        """`excess`, with a final Sigmoid undone: its tails hide how near the surface is."""
+        is_probability = 1e-6 < self.level < 1 - 1e-6 and self.ending == "probability"
+        self.side  # noqa: B018 (decided before several threads ask for it)
+        return self._sampled(self._logit if is_probability else self._excess)
+
+    def crossings(self, segments: Array, precision: float, values: Array | None = None) -> Array:
+        """Where the surface cuts those of the [n, 2, 3] segments whose ends lie on opposite sides.
+
+        `values` are those of `excess` at their ends, if they are known.
+        """
+        values = self.excess(segments) if values is None else values
+        is_cut = (values[:, 0] > 0) != (values[:, 1] > 0)
+        ends, values = np.ascontiguousarray(segments[is_cut]), np.ascontiguousarray(values[is_cut])
+        parts = native.roots_between(self.runner(), self._sampled(self._excess), ends, values, precision)
+        return np.asarray(ends[:, 0] + parts[:, None] * (ends[:, 1] - ends[:, 0]))
+
+    def grid_crossings(self, size: int, precision: float, rng: np.random.Generator) -> Array:
+        """Points of the surface, on the edges of a grid that is shifted at random."""
+        points = self.box.at((np.indices((size,) * 3).reshape(3, -1).T + rng.random(3)) / size)
+        values, index = self.excess(points), np.arange(size**3).reshape(size, size, size)
+        edges = np.concatenate(
+            [np.delete(index, -1, axis).reshape(-1, 1) + np.array([0, size ** (2 - axis)]) for axis in range(3)]
+        )
+        edges = edges[(values[edges[:, 0]] > 0) != (values[edges[:, 1]] > 0)]
+        return self.crossings(points[edges], precision, values[edges])
+
+    def is_cap(self, points: Array, normals: Array, tolerance: float) -> Array:
+        """Which points of a mesh lie on a wall with the solid behind them, where a cap is right."""
+        is_cap = self.box.is_on_wall(points, tolerance / 2)
+        is_cap[is_cap] = self.excess(points[is_cap] - tolerance * normals[is_cap]) <= 0
+        return is_cap
+
+    def runner(self) -> native.Runner:
+        return runner(lambda _: tell(f"{self.evaluations:,} evaluations"))
+
+    @cached_property
+    def _domain(self) -> Box:
+        point_type = np.dtype(self.field.traits.point_type)
+        return self.box.rounded_inward(point_type) if point_type.kind == "f" else self.box
+
+    def _sampled(self, function: Callable[[Array], Array]) -> native.SampledField:
+        return native.SampledField(function, self.field.traits.batch_size, self.field.traits.is_shareable)
+
+    def _in_batches(self, function: Callable[[Array], Array], points: Array) -> Array:
+        return native.evaluate(self.runner(), self._sampled(function), np.ascontiguousarray(points, float))
+
+    def channels(self, points: Array) -> Array:
+        """The field's values for one batch, counted."""
+        channels = self.field.values(points)
+        with self._counting:
+            self.evaluations += len(points)
+        return channels
+
+    def _values(self, points: Array) -> Array:
+        points = self._domain.clamped(points)
+        values = union_of(self.channels(points), self.side.inside)
+        low, high = float(values.min()), float(values.max())
+        if np.isnan(low):
+            place = " ".join(f"{value:g}" for value in points[np.isnan(values)][0])
+            raise ModelError(
+                f"The model's output is NaN at {place}, in the box {self.box}.\n"
+                "Check its weights and inputs, or choose --bounds where it is defined."
+            )
+        with self._counting:
+            self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
+        return values if max(-low, high) < _LARGEST else np.clip(values, -_LARGEST, _LARGEST)
+
+    def _excess(self, points: Array) -> Array:
+        return self.side.excess_of(self._values(points) - self.level)
+
+    def _logit(self, points: Array) -> Array:
+        values = self._values(points)
+        odds = np.clip(values, 1e-30, None) / np.clip(1 - values, 1e-8, None)
+        return np.asarray(self.side.sign * np.log(odds / (self.level / (1 - self.level))))
