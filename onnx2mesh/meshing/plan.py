@@ -10,14 +10,18 @@ from ..base.reports import PlanFacts
 from ..base.run import stage
 from ..base.settings import DEFAULT_TOLERANCE, Settings, tolerance_in
 from ..frontend import NotPiecewiseLinear
+from ..seeds import grazing_area
 from ..sources.surface import Surface
 from . import estimate
 from .advice import NO_FIELD, mixes_points
 from .solid import Solid
 
-# A triangle that keeps a tolerance t where the surface has a radius r has an area of about r t, and r is typically
-# some hundredths of the box. Sampling makes a few such triangles for each that it keeps.
-_SAMPLED_TRIANGLES = 100
+# A triangle that keeps a tolerance t where the surface has a radius r has an area of about r t, and r is typically a
+# hundredth of the box. Where a valley's floor grazes the level, sampling needs some triangles for each t by t.
+_RADII_IN_A_BOX, _TRIANGLES_ON_A_FLOOR = 100, 10
+# A polygon of the exact mesh costs about as much as a sampled triangle, and its distance is proven. That is worth this
+# factor in time.
+_PREFERENCE = 3
 
 
 @dataclass(frozen=True)
@@ -53,9 +57,14 @@ def make_plan(surface: Surface, settings: Settings) -> Plan:
         if tolerance is None or must_be_exact:
             return Plan("exact", tolerance, "it was asked for" if must_be_exact else "no tolerance was given", solid)
         cells, area = estimate.cells_and_area(solid)
-    triangles = int(_SAMPLED_TRIANGLES * area / (tolerance * box.size))
+        grazing = grazing_area(solid.sampler, solid.marched_side, tolerance)
+    triangles = int(area / (tolerance * box.size / _RADII_IN_A_BOX) + _TRIANGLES_ON_A_FLOOR * grazing / tolerance**2)
     reason = f"the exact mesh has about {cells:,} polygons, and a sampled one about {triangles:,} triangles"
-    return Plan("exact", tolerance, reason, solid) if cells <= triangles else Plan("adaptive", tolerance, reason)
+    return (
+        Plan("exact", tolerance, reason, solid)
+        if cells <= _PREFERENCE * triangles
+        else Plan("adaptive", tolerance, reason)
+    )
 
 
 def _is_no_field(surface: Surface) -> bool:

@@ -7,6 +7,6 @@ rough and may miss a component, but cannot make a mesh wrong: the kernel finds e
 """
 
 from .sampler import Sampler
-from .schemes import Seeds, find_seeds, sample_surface
+from .schemes import Seeds, find_seeds, grazing_area, sample_surface
 
-__all__ = ["Sampler", "Seeds", "find_seeds", "sample_surface"]
+__all__ = ["Sampler", "Seeds", "find_seeds", "grazing_area", "sample_surface"]

@@ -11,7 +11,7 @@ from ..base.arrays import Array
 from .descent import gradient_descent, sphere_tracing
 from .diving import dive
 from .grid import scan_grid
-from .lines import Function, bisect
+from .lines import Function, bisect, descend
 from .sampler import Sampler
 
 _EVEN_GRID = 16
@@ -50,7 +50,20 @@ def sample_surface(sampler: Sampler, inside: str) -> tuple[Array, float]:
     """Points on the surface, and a rough figure for its area from how many grid edges cross it."""
     field = _outward(sampler, inside)
     edges = scan_grid(field, _AREA_GRID)[0]
+    return sampler.box.at(bisect(field, edges, 6).mean(axis=1)), _area_across(edges, sampler)
+
+
+def grazing_area(sampler: Sampler, inside: str, distance: float) -> float:
+    """Roughly, that of the valleys whose floors come within a distance of the level, as in very thin sheets."""
+    field = _outward(sampler, inside)
+    _, lines, values = scan_grid(field, _AREA_GRID)
+    slopes = np.abs(np.diff(values)).max(axis=1) * (_AREA_GRID - 1) / sampler.box.size
+    floors = descend(field, lines, values, steps=6)
+    return _area_across(lines[np.abs(floors) < slopes * distance / 2], sampler)
+
+
+def _area_across(lines: Array, sampler: Sampler) -> float:
+    """Of a surface that these lines of the grid cross. One of random direction has 1.5 times its area in its three
+    projections."""
     spacing = sampler.box.extent / (_AREA_GRID - 1)
-    # A surface of random direction has 1.5 times its area in its three projections.
-    area = (spacing.prod() / spacing[np.abs(edges[:, 1] - edges[:, 0]).argmax(axis=1)]).sum() / 1.5
-    return sampler.box.at(bisect(field, edges, 6).mean(axis=1)), float(area)
+    return float((spacing.prod() / spacing[np.abs(lines[:, 1] - lines[:, 0]).argmax(axis=1)]).sum() / 1.5)

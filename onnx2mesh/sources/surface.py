@@ -96,10 +96,10 @@ class Surface:
         return self._in_batches(lambda batch: union_of(self.channels(batch), inside), points)
 
     def for_kernel(self) -> native.SampledField:
-        """`excess`, with a final Sigmoid undone: its tails hide how near the surface is."""
-        is_probability = 1e-6 < self.level < 1 - 1e-6 and self.ending == "probability"
+        """`excess`, with a final Sigmoid or Exp undone: their tails hide how near the surface is."""
         self.side  # noqa: B018 (decided before several threads ask for it)
-        return self._sampled(self._logit if is_probability else self._excess)
+        is_curved = self.level > 1e-6 and self.ending and (self.ending == "positive" or self.level < 1 - 1e-6)
+        return self._sampled(self._straightened if is_curved else self._excess)
 
     def crossings(self, segments: Array, precision: float, values: Array | None = None) -> Array:
         """Where the surface cuts those of the [n, 2, 3] segments whose ends lie on opposite sides.
@@ -166,7 +166,9 @@ class Surface:
     def _excess(self, points: Array) -> Array:
         return self.side.excess_of(self._values(points) - self.level)
 
-    def _logit(self, points: Array) -> Array:
+    def _straightened(self, points: Array) -> Array:
         values = self._values(points)
-        odds = np.clip(values, 1e-30, None) / np.clip(1 - values, 1e-8, None)
-        return np.asarray(self.side.sign * np.log(odds / (self.level / (1 - self.level))))
+        ratios = np.maximum(values, 1e-30) / self.level
+        if self.ending == "probability":
+            ratios *= (1 - self.level) / np.maximum(1 - values, 1e-8)
+        return np.asarray(self.side.sign * np.log(ratios))

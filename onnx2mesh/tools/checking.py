@@ -19,12 +19,17 @@ from ..formats import EXTENSIONS, transformed
 from ..frontend import NotPiecewiseLinear
 from ..mesh import Mesh, read_mesh
 from ..mesh.placement import Z_TO_Y_UP, has_y_up, world_matrix
-from ..mesh.sampling import distances_to, sample_points
+from ..mesh.sampling import distances_to, sample_points, vertex_normals
 from ..mesh.topology import topology_of
+from ..meshing.adaptive import sample_finely
 from ..meshing.advice import require_samplable
 from ..meshing.distances import farthest, steps_to_surface
+from ..meshing.noise import reachable_tolerance
 from ..sources.network import Source, load, surface_of
 from ..sources.surface import Surface
+
+# The surface is searched as the adaptive method would at this tolerance, which finds the same parts as a finer one.
+_SEARCH_TOLERANCE = "0.15%"
 
 
 def is_mesh(surface: object) -> bool:
@@ -54,14 +59,17 @@ def check(
         surface = surface_of(load(model), settings)
         tolerance = tolerance_in(surface.box.size, "0.001%" if tolerance is None else tolerance)
         try:
-            surface = surface.in_float64(surface.lowered())
+            precise = surface.in_float64(surface.lowered())
         except NotPiecewiseLinear:
+            precise = surface
             require_samplable(surface, "cpu")
-        return _verdict(surface, *_in_model_space(mesh, settings), tolerance, samples)
+        vertices, faces, rounding = _in_model_space(mesh, settings)
+        leads = _farthest_from(surface, vertices, faces, samples)
+        return _verdict(precise, vertices, faces, rounding, leads, tolerance, samples)
 
 
 def _verdict(
-    surface: Surface, vertices: Array, faces: Array, rounding: float, tolerance: float, samples: int
+    surface: Surface, vertices: Array, faces: Array, rounding: float, leads: Array, tolerance: float, samples: int
 ) -> Verdict:
     box, rng = surface.box, np.random.default_rng(0)
     points, normals = sample_points(vertices, faces, samples, rng)
@@ -69,7 +77,7 @@ def _verdict(
     points, normals, reach = points[~is_cap], normals[~is_cap], max(box.size / 8, 2 * tolerance)
     to_model = np.abs(steps_to_surface(surface, points, normals, reach, tolerance / 256))
     _look_around(surface, points, normals, to_model, tolerance)
-    to_mesh = distances_to(_surface_points(surface, samples, tolerance, rng), vertices, faces)
+    to_mesh = distances_to(surface.crossings(leads, tolerance / 256), vertices, faces)
 
     # Rounded coordinates are put back on the walls, so that a rim there is not taken for a hole.
     for wall in (box.low, box.high):
@@ -125,10 +133,13 @@ def _in_model_space(source: Mesh | PathLike, settings: Settings) -> tuple[Array,
     return geometry.vertices, geometry.faces, min(rounding, 1e-4 * np.ptp(geometry.vertices))
 
 
-def _surface_points(surface: Surface, count: int, tolerance: float, rng: np.random.Generator) -> Array:
-    cloud = surface.box.at(rng.random((20 * count, 3)))
-    is_outside = surface.excess(cloud) > 0
-    if is_outside.all() or not is_outside.any():
-        return np.empty((0, 3))
-    pairs = np.stack([rng.choice(cloud[~is_outside], count), rng.choice(cloud[is_outside], count)], axis=1)
-    return surface.crossings(pairs, tolerance / 256)
+def _farthest_from(surface: Surface, vertices: Array, faces: Array, count: int) -> Array:
+    """Short segments across the model's surface: half of them where it is farthest from the mesh, and half anywhere."""
+    step = reachable_tolerance(surface, tolerance_in(surface.box.size, _SEARCH_TOLERANCE))[0]
+    points, triangles = sample_finely(surface, step, False, None).arrays()
+    if not len(points):
+        return np.empty((0, 2, 3))
+    ranked = np.argsort(-distances_to(points, vertices, faces), kind="stable")
+    chosen = np.r_[ranked[: count // 2], np.random.default_rng(0).permutation(ranked[count // 2 :])[: (count + 1) // 2]]
+    across = step / 4 * vertex_normals(points, triangles)[chosen, None] * [[-1], [1]]
+    return surface.box.clamped(points[chosen, None] + across)

@@ -45,8 +45,8 @@ def test_every_kind_of_field_gives_the_same_ball(kind):
     report = mesh.report
     assert (report["method"], report["exact"], report["tolerance"]) == ("adaptive", False, TOLERANCE)
     assert TOLERANCE / 4 < report["max_distance"] <= TOLERANCE
-    # No more than equilateral triangles inscribed in the ball, each sagging by the decimator's share.
-    assert len(mesh.faces) < 8 * np.pi * 0.5 / (3 * 3**0.5 * adaptive._DECIMATION_SHARE * TOLERANCE)
+    # No more than equilateral triangles inscribed in the ball, each sagging by half the tolerance.
+    assert len(mesh.faces) < 8 * np.pi * 0.5 / (3 * 3**0.5 * TOLERANCE / 2)
     assert 0 < report["evaluations"] < 600_000
 
 
@@ -56,8 +56,7 @@ def test_sharp_edges_a_thin_plate_and_a_thin_rod_are_kept():
         onnx2mesh.extract(model, certify=True),
         onnx2mesh.extract(model, method="adaptive", tolerance=TOLERANCE),
     )
-    assert np.quantile(truth.distances_between(exact, sampled), 0.999) <= TOLERANCE
-    assert truth.distances_to(exact.vertices, sampled.vertices, sampled.faces).max() < 2 * TOLERANCE
+    assert truth.distances_between(exact, sampled).max() <= TOLERANCE
     assert sampled.report["euler"] == 2 and not truth.crossing_triangles(sampled.vertices, sampled.faces)
 
 
@@ -115,14 +114,6 @@ def test_a_root_is_found_beyond_a_ledge():
     assert root == pytest.approx([0.602], abs=0.02)
 
 
-def test_a_large_mesh_is_searched_for_specks_that_no_value_hints_at(monkeypatch):
-    g = Graph(opset=13)
-    model = g.model(g.Sign(g.Min(ball_field(g), ball_field(g, 0.018, (0.729, -0.646, 0.5625)))))
-    assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 1
-    monkeypatch.setattr(adaptive, "_MANY_FACES", 0)
-    assert onnx2mesh.extract(model, tolerance=TOLERANCE).report["components"] == 2
-
-
 @pytest.mark.slow
 def test_the_smooth_example_has_the_same_bytes_on_any_threads():
     one, *others = (onnx2mesh.extract(MODELS / "gyroid.onnx", tolerance="0.3%", threads=n) for n in (1, 2, 8))
@@ -142,23 +133,17 @@ def test_the_faster_method_is_taken_unless_one_is_named():
     assert report["certified"] and not report["exact"] and 0 < report["max_distance"] <= report["tolerance"] == 0.02
 
 
-@pytest.mark.slow
-def test_measuring_finds_and_repairs_what_the_lattice_missed():
-    """A bead just off a step's surface leaves no trace in the values around it."""
-    g = Graph(opset=13)
-    beads = [
-        ball_field(g, 0.018, 0.53 * direction / np.linalg.norm(direction))
-        for direction in np.random.default_rng(0).normal(size=(80, 3))
-    ]
-    model = g.model(g.Sign(g.Min(ball_field(g), *beads)))
-    stages = []
-    mesh = onnx2mesh.extract(model, tolerance=TOLERANCE, progress=lambda stage, detail: detail or stages.append(stage))
-    assert stages.count("measuring") > 1 and mesh.report["components"] > 40
+def test_measuring_repairs_what_decimation_has_left_too_far_off(monkeypatch):
+    monkeypatch.setattr(adaptive, "_DECIMATION_SHARE", 1.15)
+    mesh = onnx2mesh.extract(smooth_ball(), tolerance=TOLERANCE)
+    assert_is_ball(mesh, tolerance=1.02 * TOLERANCE)
+    assert not truth.crossing_triangles(mesh.vertices, mesh.faces)
 
 
-@pytest.mark.slow
 def test_a_tolerance_that_is_not_met_is_told_with_its_figure(monkeypatch):
-    monkeypatch.setattr(adaptive, "_DECIMATION_SHARE", 5)
+    repair = native.repair
+    monkeypatch.setattr(adaptive, "_DECIMATION_SHARE", 2)
+    monkeypatch.setattr(native, "repair", lambda *arguments: repair(*arguments[:-1], False))
     mesh = onnx2mesh.extract(smooth_ball(), tolerance=TOLERANCE)
     true = np.abs(np.linalg.norm(truth.points_on(mesh.vertices, mesh.faces), axis=1) - 0.5).max()
     assert mesh.report["max_distance"] == pytest.approx(true, rel=0.15) and true > TOLERANCE

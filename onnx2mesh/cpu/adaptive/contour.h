@@ -1,12 +1,20 @@
-// Marching tetrahedra over a refinement.
+// Marching tetrahedra, after Doi and Koide's "An Efficient Method of Triangulating Equi-Valued Surfaces by Using
+// Tetrahedral Cells" (1991).
 #pragma once
 
-#include "cpu/adaptive/refiner.h"
-#include "cpu/spatial/tree.h"
+#include "cpu/adaptive/samples.h"
+#include "cpu/decimate/witnesses.h"
 
 namespace o2m {
 
+struct SampledMesh {
+  TriangleMesh mesh;
+  Buffer<Evidence::Face> faces;
+  Buffer<Evidence::Witness> peaks;  // points of the surface between the vertices
+  std::vector<Point> doubtful;      // those of them that are least sure
+};
+
 // With `cap`, the solid's faces on the box's walls are included.
-TriangleMesh contour(Job& job, const Refiner& refiner, bool cap);
+SampledMesh contour(Job& job, const Samples& samples, bool cap);
 
 }  // namespace o2m

@@ -3,11 +3,13 @@
 namespace o2m {
 namespace {
 
-constexpr int kTerms = 6, kMostRoots = 34;
+constexpr int kTerms = 6, kFewestRoots = 10, kMostPieces = 32, kMostRoots = 2 * kMostPieces + 2;
 // A parabola through samples of a crease misses them by a part of the crease's depth only.
-constexpr double kCreaseFactor = 2.1;
+constexpr double kCreaseFactor = 1.4;
+// Decimation centres the faces on the curved surface, which takes back a part of the sag.
+constexpr double kSagFactor = 0.8;
 // As multiples of the error: a slab that needs no fit, and one that passes where there are too few roots for a fit.
-constexpr double kThin = 0.75, kThinEnough = 1.8;
+constexpr double kThin = 0.3, kThinEnough = 1.5;
 
 // Heights over a plane, as points (x, y, height).
 class Parabola {
@@ -40,11 +42,9 @@ class Parabola {
     for (int term = 0; term < kTerms; ++term) height += weights_[term] * terms[term];
     return std::abs(height - point.z);
   }
-  // How far the middle of a chord is from it.
+  // Its height above the middle of a chord.
   double sag(Vec3 chord) const {
-    return std::abs(weights_[3] * chord.x * chord.x + weights_[4] * chord.x * chord.y +
-                    weights_[5] * chord.y * chord.y) /
-           4;
+    return -(weights_[3] * chord.x * chord.x + weights_[4] * chord.x * chord.y + weights_[5] * chord.y * chord.y) / 4;
   }
 
  private:
@@ -53,127 +53,118 @@ class Parabola {
   double weights_[kTerms];
 };
 
-class Sheets {
+// The pieces of the surface that are linked around one vertex.
+class Sheet {
  public:
-  Sheets(const Samples& samples, const Diamond& diamond, const Star& star)
-      : samples_(samples),
-        star_(star),
-        origin_(samples.positions[star.corners[0]]),
-        width_(scale_of(diamond.corners[0]) * samples.lattice.step()) {
-    int count = 0;
-    for_each_crossed_edge(diamond, star, [&](int a, int b) {
-      Index from = star.corners[a], to = star.corners[b];
-      roots_[count] = (1 / width_) * (samples.roots[samples.root_between(from, to)] - origin_);
-      root_on_[a][b] = root_on_[b][a] = count++;
-    });
-    for (int at = 0; at < diamond.tetrahedra(); ++at) {
-      corners_of_[at] = bits_of(diamond.tetrahedron(at));
-      crossed_ |= unsigned(!(corners_of_[at] & ~star.present) && is_crossed(star, corners_of_[at])) << at;
+  Sheet(const Samples& samples, Index first) : samples_(samples), center_(samples.cells[first].newest()) {
+    cells_[count_++] = first;
+    // Where the surface only clips the star, too few roots would be left for a fit, so it is followed a step further.
+    for (bool leaves_star : {false, true}) {
+      const int end = leaves_star ? count_ : kMostPieces;
+      for (int at = 0; at < std::min(count_, end); ++at) add_neighbours(samples.cells[cells_[at]], leaves_star);
+      for (; traced_ < count_; ++traced_) trace(traced_);
+      if (root_count_ >= kFewestRoots) break;
     }
   }
 
-  unsigned bent(double error) const {
-    unsigned found = 0;
-    for (unsigned waiting = crossed_; waiting;) {
-      // A sheet's tetrahedra are linked by crossed edges, so they share corners both inside and outside.
-      unsigned sheet = 0, corners = corners_of_[__builtin_ctz(waiting)];
-      for (unsigned before = ~0u; before != sheet;) {
-        before = sheet;
-        for_each_bit(waiting & ~sheet, [&](int at) {
-          if (!is_crossed(star_, corners & corners_of_[at])) return;
-          sheet |= 1u << at;
-          corners |= corners_of_[at];
-        });
-      }
-      waiting &= ~sheet;
-      found |= bent_in(sheet, corners, error / width_);
-    }
-    return found;
-  }
-
- private:
-  // The surface's part in one tetrahedron.
-  struct Piece {
-    int roots[4], count;
-    Vec3 outward;
-  };
-
-  Vec3 position(int corner) const { return (1 / width_) * (samples_.positions[star_.corners[corner]] - origin_); }
-
-  Piece piece_in(int tetrahedron) const {
-    const unsigned outside = corners_of_[tetrahedron] & star_.outside,
-                   inside = corners_of_[tetrahedron] & ~star_.outside;
-    Piece piece = {{}, 0, position(__builtin_ctz(outside)) - position(__builtin_ctz(inside))};
-    for_each_bit(outside, [&](int out) {
-      for_each_bit(inside, [&](int in) { piece.roots[piece.count++] = root_on_[out][in]; });
-    });
-    return piece;
-  }
-
-  unsigned bent_in(unsigned sheet, unsigned corners, double error) const {
-    Piece pieces[16];
-    Vec3 normal{};
-    Word members = 0;
-    for_each_bit(sheet, [&](int at) {
-      const auto& [roots, count, outward] = pieces[at] = piece_in(at);
-      const Vec3 area = cross(roots_[roots[count == 3 ? 1 : 3]] - roots_[roots[0]],
-                              roots_[roots[2]] - roots_[roots[count == 3 ? 0 : 1]]);
-      normal = dot(area, outward) > 0 ? normal + area : normal - area;
-      for (int corner = 0; corner < count; ++corner) members |= Word(1) << roots[corner];
-    });
-    if (squared(normal) == 0) return sheet;
-    normal = unit_or_zero(normal);
-    const Vec3 across = unit_or_zero(cross(normal, std::abs(normal.x) < 0.6 ? Vec3{1, 0, 0} : Vec3{0, 1, 0})),
-               along = cross(normal, across);
-
-    Vec3 flat[kMostRoots], own[kMostRoots];
-    int count = 0;
+  void judge(double error, std::vector<Deviation>& found) {
+    const auto report = [&](const auto& deviation_of) {
+      for (int at = 0; at < count_; ++at)
+        if (samples_.cells[cells_[at]].newest() == center_) found.push_back(deviation_of(at));
+    };
+    const auto report_all = [&](double distance) {
+      report(
+          [&](int at) { return Deviation{cells_[at], float(distance), {{}, float(smaller(distance / error, 1)), 0}}; });
+    };
+    if (squared(normal_) == 0) return report_all(HUGE_VAL);
+    const double width = samples_.cells.length_of(samples_.cells.longest_edge(cells_[0])) / 1.5;
+    const auto [first, second] = axes_across(unit_or_zero(normal_));
+    const Vec3 up = (1 / width) * unit_or_zero(normal_), across = (1 / width) * first, along = (1 / width) * second;
     double low = HUGE_VAL, high = -HUGE_VAL;
-    for (; members; members &= members - 1) {
-      const int root = __builtin_ctzll(members);
-      own[count++] = flat[root] = {dot(roots_[root], across), dot(roots_[root], along), dot(roots_[root], normal)};
-      low = smaller(low, flat[root].z);
-      high = larger(high, flat[root].z);
+    for (int at = 0; at < root_count_; ++at) {
+      roots_[at] = {dot(roots_[at], across), dot(roots_[at], along), dot(roots_[at], up)};
+      low = smaller(low, roots_[at].z);
+      high = larger(high, roots_[at].z);
     }
     // A corner on the wrong side of all the roots means that the sheet turns back, as around a thin part.
     bool turns_back = false;
-    for_each_bit(corners, [&](int corner) {
-      const double height = dot(position(corner), normal);
-      turns_back |= star_.outside >> corner & 1 ? height < low - error : height > high + error;
-    });
-    if (turns_back) return sheet;
-    if (high - low <= kThin * error) return 0;
-    if (count <= kTerms + 1) return high - low > kThinEnough * error ? sheet : 0;
+    for (int at = 0; at < count_; ++at)
+      for (const Index corner : samples_.cells[cells_[at]].corners) {
+        const double height = dot(samples_.cells.points[corner] - samples_.cells.points[center_], up);
+        turns_back |= samples_.is_outside(corner) ? height < low - error / width : height > high + error / width;
+      }
+    if (turns_back) return report_all(HUGE_VAL);
+    const double slab = (high - low) * width;
+    if (slab <= kThin * error || root_count_ <= kTerms + 1) return report_all(slab / kThinEnough);
 
-    const Parabola parabola(own, count);
+    const Parabola parabola(roots_, root_count_);
     double misses = 0;
-    for (int at = 0; at < count; ++at) misses = larger(misses, parabola.miss(own[at]));
+    for (int at = 0; at < root_count_; ++at) misses = larger(misses, parabola.miss(roots_[at]));
     // With few roots to spare, a fit passes close to all of them whatever the surface does.
-    const double doubt = kCreaseFactor * misses * std::sqrt(double(count) / (count - kTerms));
-    unsigned found = 0;
-    for_each_bit(sheet, [&](int at) {
-      const Piece& piece = pieces[at];
-      double sag = 0;
+    const double doubt = kCreaseFactor * misses * std::sqrt(double(root_count_) / (root_count_ - kTerms));
+    report([&](int at) {
+      const Piece& piece = pieces_[at];
+      double sag = 0, total = 0;
+      Vec3 peak{};
       for (int a = 1; a < piece.count; ++a)
-        for (int b = 0; b < a; ++b) sag = larger(sag, parabola.sag(flat[piece.roots[a]] - flat[piece.roots[b]]));
-      found |= unsigned(sag + doubt > error) << at;
+        for (int b = 0; b < a; ++b) {
+          const Vec3 from = roots_[piece.roots[a]], to = roots_[piece.roots[b]];
+          const double own = parabola.sag(to - from);
+          total += own;
+          if (std::abs(own) >= sag) sag = std::abs(own), peak = 0.5 * (from + to) + Vec3{0, 0, own};
+        }
+      const Point place =
+          samples_.cells.points[center_] + width * width * (peak.x * across + peak.y * along + peak.z * up);
+      const Bulge bulge = {samples_.box.clamped(place), float(smaller((doubt + sag / 2) * width / error, 1)),
+                           float(total / (piece.count == 3 ? 3 : 6) * width)};
+      return Deviation{cells_[at], float((kSagFactor * sag + doubt) * width), bulge};
     });
-    return found;
+  }
+
+ private:
+  struct Piece {
+    int roots[4], count;
+  };
+
+  void add_neighbours(const Tetrahedron& cell, bool leaves_star) {
+    const unsigned signs = samples_.signs_of(cell);
+    for (int slot = 0; slot < 4; ++slot) {
+      const Index next = cell.neighbours[slot];
+      const unsigned face = 15 & ~(1u << slot);
+      if ((cell.corners[slot] == center_) == leaves_star && signs & face && ~signs & face && next != kNone &&
+          count_ < kMostPieces && std::find(cells_, cells_ + count_, next) == cells_ + count_)
+        cells_[count_++] = next;
+    }
+  }
+
+  void trace(int at) {
+    const Tetrahedron& cell = samples_.cells[cells_[at]];
+    Edge edges[4];
+    auto& [own, count] = pieces_[at];
+    count = Samples::crossed_edges(cell, samples_.signs_of(cell), edges);
+    for (int corner = 0; corner < count; ++corner) {
+      const auto [a, b] = edges[corner];
+      const Word key = keys_[root_count_] = Word(std::max(a, b)) << 32 | std::min(a, b);
+      for (own[corner] = 0; keys_[own[corner]] != key;) ++own[corner];
+      if (own[corner] == root_count_)
+        roots_[root_count_++] = samples_.roots[samples_.root_of_edge.find(a, b)] - samples_.cells.points[center_];
+    }
+    normal_ = normal_ + cross(roots_[own[2]] - roots_[own[0]], roots_[own[count - 1]] - roots_[own[1]]);
   }
 
   const Samples& samples_;
-  const Star& star_;
-  const Point origin_;
-  const double width_;
-  Vec3 roots_[kMostRoots];  // about the star's middle, over its width
-  int root_on_[Diamond::kMostCorners][Diamond::kMostCorners];
-  unsigned corners_of_[16], crossed_ = 0;
+  const Index center_;
+  Index cells_[kMostPieces];
+  Piece pieces_[kMostPieces];
+  Word keys_[kMostRoots + 1];
+  Vec3 roots_[kMostRoots], normal_{};  // about the centre
+  int count_ = 0, traced_ = 0, root_count_ = 0;
 };
 
 }  // namespace
 
-unsigned bent_tetrahedra(const Samples& samples, const Diamond& diamond, const Star& star, double error) {
-  return Sheets(samples, diamond, star).bent(error);
+void judge_sheet(const Samples& samples, Index cell, double error, std::vector<Deviation>& found) {
+  Sheet(samples, cell).judge(error, found);
 }
 
 }  // namespace o2m

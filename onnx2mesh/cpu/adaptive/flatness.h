@@ -1,14 +1,21 @@
-// Estimates, from the roots in a star alone, how far its flat pieces are from the surface.
+// Estimates, from the roots alone, how far the flat pieces of the mesh are from the surface.
 //
-// A parabolic surface is fitted through the roots. A piece is off by its own sag under that surface, and by a
-// multiple of what the fit leaves over, which is large on a crease.
+// A parabolic surface is fitted through the roots around a vertex. A piece is off by its own sag under that surface,
+// and by a multiple of what the fit leaves over, which is large on a crease.
 #pragma once
 
 #include "cpu/adaptive/samples.h"
 
 namespace o2m {
 
-// A bit for each tetrahedron whose piece may be further off than `error`.
-unsigned bent_tetrahedra(const Samples& samples, const Diamond& diamond, const Star& star, double error);
+struct Deviation {
+  Index cell;
+  float distance;  // infinite where the surface turns back on itself
+  Bulge bulge{};
+};
+
+// Judges the crossed tetrahedra whose newest corner is that of `cell`, as far as the surface links them to it.
+// `error` is the distance that would be acceptable.
+void judge_sheet(const Samples& samples, Index cell, double error, std::vector<Deviation>& found);
 
 }  // namespace o2m

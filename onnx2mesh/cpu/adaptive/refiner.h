@@ -1,12 +1,13 @@
-// Splits diamonds, round by round, until the surface is flat in each and no value hints at a hidden part.
+// Splits tetrahedra, round by round, until the surface is flat in each and no value hints at a hidden part.
 //
 // Flatness is judged from the roots alone, so it means the same for a distance, a density and a step.
 #pragma once
 
+#include <optional>
 #include <stdexcept>
 
-#include "cpu/adaptive/roots.h"
-#include "cpu/adaptive/samples.h"
+#include "cpu/adaptive/contour.h"
+#include "cpu/adaptive/creases.h"
 
 namespace o2m {
 
@@ -16,40 +17,58 @@ struct TooManySamples : std::runtime_error {
 
 class Refiner {
  public:
-  // `error` is how far the mesh may be from the surface. `most` limits the points and roots together.
-  Refiner(const Box& box, double error, std::size_t most) : samples_(box), error_(error), most_(most) {}
+  // `error` is how far the mesh may be from the surface. `most` limits the vertices and roots together.
+  Refiner(Job& job, const SampledField& field, const Box& box, double error, std::size_t most);
 
-  void run(Job& job, const SampledField& field);
-  // For a place where the mesh has proved wrong. The next `run` follows up on what this finds.
-  void look_at(const Point& point) { samples_.lattice.split_around(point, 2 * error_); }
-  // Lowers the error everywhere, from the next `run` on.
-  void tighten(Job& job, double factor);
+  // Ends with a root on every edge that crosses the surface.
+  void run();
+  // For a point on the other side of the surface than the samples around it. The next `run` follows up on what this
+  // finds.
+  void look_at(const Point& point);
+  void expect_speckles();
 
   const Samples& samples() const { return samples_; }
-  // The stars that the surface crosses, and those that are solid at a wall.
-  const std::vector<Star>& boundary() const { return boundary_; }
 
  private:
-  struct Fresh {
-    Star star;
-    unsigned leaves;
-  };
-  // How far a point's value falls short of the mean of its spine's ends, toward zero, for each unit of length.
-  double sag_of(const Star& star) const;
-  void count_futile_splits(const std::vector<Fresh>& fresh);
-  void split_where_needed(Job& job, const std::vector<Fresh>& fresh);
-  void add_roots(Job& job, const std::vector<Fresh>& fresh);
-  unsigned suspect_tetrahedra(const Diamond& diamond, const Fresh& fresh) const;
+  enum Remedy : char { kNothing, kBisect, kResolve };
 
-  Samples samples_;
-  SampledField field_;
-  double error_;
+  // What the value at a vertex showed, beside those at the ends of the edge that it split.
+  struct Surprise {
+    float sag;          // how far it fell short of their mean, toward the level, for each unit of length
+    char futile;        // how many splits in a row, up to this one, came no nearer to the level
+    bool is_at_a_step;  // the field jumps, or goes flat, at a root beside it
+    bool is_by_a_crease;
+  };
+
+  void evaluate_new_vertices();
+  void add_roots(const std::vector<Index>& cells);
+  bool may_hide_surface(Index cell, double span) const;
+  bool is_near_level(Index cell, double distance) const;
+  bool is_at_a_step(Index cell) const;
+  bool is_finest(Index cell) const;
+  bool is_small(Index cell) const;
+  Remedy remedy_for(Index cell, double deviation) const;
+  std::vector<Remedy> judge(const std::vector<Index>& fresh);
+  bool is_by_a_crease(Index cell) const;
+  void choose_remedy_for_creases(const std::vector<Index>& creased, bool are_few);
+  void resolve_creases(std::vector<Index> cells);
+
+  Job& job_;
+  const SampledField& field_;
+  const double error_;
   const std::size_t most_;
-  std::vector<double> sags_;
-  std::vector<char> futile_;  // how many splits in a row, up to each point, came no nearer to the level
-  std::vector<Star> boundary_;
+  Samples samples_;
+  CreaseResolver resolver_;
+  std::vector<Surprise> surprises_;
+  Index last_located_ = 0;
+  bool is_speckled_ = false;
+  std::optional<bool> resolves_creases_;  // or halves them; not yet chosen at first
   // The field's slope at the surface, over the latest edges that cross it, and at their roots.
   double edge_slope_ = 0, root_slope_ = HUGE_VAL;
 };
+
+// A fine mesh that is estimated to lie within `error` of the surface. `hints` are places to look at closely.
+SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, double error, std::size_t most,
+                           bool cap, std::vector<Point> hints);
 
 }  // namespace o2m

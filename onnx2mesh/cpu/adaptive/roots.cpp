@@ -3,23 +3,42 @@
 namespace o2m {
 namespace {
 
+// The last few searches cut their brackets into many parts at once, since then the calls are the cost.
+constexpr int kSections = 12;
+constexpr std::size_t kFewSearches = 64;
+
 class Search {
  public:
   // Unless it `trusts_chords`, it goes on until the sign changes within the precision.
-  Search(const Bracket& bracket, double precision, bool trusts_chords)
+  Search(const Bracket& bracket, bool trusts_chords)
       : ends_{{0, bracket.values[0]}, {1, bracket.values[1]}},
-        precision_(precision / length(bracket.ends[1] - bracket.ends[0])),
+        precision_(bracket.precision / length(bracket.ends[1] - bracket.ends[0])),
         guess_(is_level() ? 0.5 : zero_of(ends_[0], ends_[1])),
         is_done_(precision_ >= 1),
         trusts_chords_(trusts_chords) {}
 
   bool is_done() const { return is_done_; }
+  bool is_step() const { return is_step_; }
   double guess() const { return guess_; }
   double slope() const { return std::abs(ends_[1].value - ends_[0].value) / width(); }
   // Off the ends, where a value would tell nothing new.
   double trial() const {
     const double margin = std::min(width() / 64, precision_);
     return std::clamp(guess_, ends_[0].at + margin, ends_[1].at - margin);
+  }
+
+  // The places that cut the bracket into equal parts.
+  double section(int part) const { return ends_[0].at + width() * (part + 1) / kSections; }
+  void learn_sections(const double* values) {
+    Sample before = ends_[0], after = ends_[1];
+    for (int part = 0; part < kSections - 1; ++part) {
+      const bool is_past = (values[part] > 0) != (ends_[0].value > 0);
+      (is_past ? after : before) = {section(part), values[part]};
+      if (is_past) break;
+    }
+    ends_[0] = before, ends_[1] = after;
+    guess_ = is_level() ? before.at + width() / 2 : zero_of(before, after);
+    is_done_ = width() <= 2 * precision_;
   }
 
   void learn(double value) {
@@ -32,6 +51,7 @@ class Search {
     // Beside an end that is far nearer to zero than the other, the chords agree even if the field then levels off.
     const bool converges = std::abs(fresh.value) < std::abs(dropped.value) / 4;
     const bool agree = converges && beyond >= ends_[0].at && beyond <= ends_[1].at && !is_level();
+    is_step_ = !agree;
     if (agree) {
       const double weight = width() / before;  // this makes it the parabola's root, to first order
       guess_ = weight * beyond + (1 - weight) * within;
@@ -61,20 +81,20 @@ class Search {
 
   Sample ends_[2];
   double precision_, guess_;
-  bool is_done_, trusts_chords_;
+  bool is_done_, trusts_chords_, is_step_ = true;
   int slow_steps_ = 0;
 };
 
 std::vector<Root> search_all(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                             double precision, bool trusts_chords) {
+                             bool trusts_chords) {
   std::vector<Search> searches;
   searches.reserve(brackets.size());
   std::vector<Index> open;
   for (const Bracket& bracket : brackets)
-    if (!searches.emplace_back(bracket, precision, trusts_chords).is_done()) open.push_back(Index(searches.size() - 1));
+    if (!searches.emplace_back(bracket, trusts_chords).is_done()) open.push_back(Index(searches.size() - 1));
   Buffer<Point> points(open.size());
   Buffer<double> values(open.size());
-  while (!open.empty()) {
+  while (open.size() > kFewSearches) {
     for_each_index(job, open.size(), [&](std::size_t at) {
       const Point(&ends)[2] = brackets[open[at]].ends;
       points[at] = ends[0] + searches[open[at]].trial() * (ends[1] - ends[0]);
@@ -85,9 +105,20 @@ std::vector<Root> search_all(Job& job, const SampledField& field, const std::vec
       if (!searches[open[at]].is_done()) still_open.push_back(open[at]);
     });
   }
+  while (!open.empty()) {
+    std::vector<Point> sections;
+    for (const Index at : open)
+      for (int part = 0; part < kSections - 1; ++part)
+        sections.push_back(brackets[at].ends[0] +
+                           searches[at].section(part) * (brackets[at].ends[1] - brackets[at].ends[0]));
+    const std::vector<double> found = field.values_at(job, sections);
+    for (std::size_t at = 0; at < open.size(); ++at) searches[open[at]].learn_sections(&found[at * (kSections - 1)]);
+    open.erase(std::remove_if(open.begin(), open.end(), [&](Index at) { return searches[at].is_done(); }), open.end());
+  }
   std::vector<Root> roots(brackets.size());
   for_each_index(job, roots.size(), [&](std::size_t at) {
-    roots[at] = {searches[at].guess(), searches[at].slope() / length(brackets[at].ends[1] - brackets[at].ends[0])};
+    roots[at] = {searches[at].guess(), searches[at].slope() / length(brackets[at].ends[1] - brackets[at].ends[0]),
+                 searches[at].is_step()};
   });
   return roots;
 }
@@ -95,13 +126,13 @@ std::vector<Root> search_all(Job& job, const SampledField& field, const std::vec
 // Whether the sign changes beside most of a sample of the roots. It does not where the field has no slope at the
 // surface, as a squared distance has none: there both chords are wrong alike.
 bool are_confirmed(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                   const std::vector<Root>& roots, double precision) {
-  const std::size_t count = std::min<std::size_t>(roots.size() / 16, 64);
+                   const std::vector<Root>& roots) {
+  const std::size_t count = roots.size() < 1024 ? 0 : 64;
   std::vector<Point> points;
   for (std::size_t sample = 0; sample < count; ++sample) {
     const std::size_t at = sample * roots.size() / count;
     const Vec3 step = brackets[at].ends[1] - brackets[at].ends[0];
-    for (const double aside : {-3 * precision, 3 * precision})
+    for (const double aside : {-3 * brackets[at].precision, 3 * brackets[at].precision})
       points.push_back(brackets[at].ends[0] + std::clamp(roots[at].fraction + aside / length(step), 0.0, 1.0) * step);
   }
   std::vector<double> values(points.size());
@@ -128,16 +159,13 @@ void SampledField::evaluate(Job& job, const Point* points, std::size_t count, do
   });
 }
 
-std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                                     double precision) {
-  return search_all(job, field, brackets, precision, false);
+std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets) {
+  return search_all(job, field, brackets, false);
 }
 
-std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                             double precision) {
-  const std::vector<Root> roots = search_all(job, field, brackets, precision, true);
-  return are_confirmed(job, field, brackets, roots, precision) ? roots
-                                                               : search_all(job, field, brackets, precision, false);
+std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets) {
+  const std::vector<Root> roots = search_all(job, field, brackets, true);
+  return are_confirmed(job, field, brackets, roots) ? roots : search_all(job, field, brackets, false);
 }
 
 }  // namespace o2m

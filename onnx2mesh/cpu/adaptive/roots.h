@@ -11,6 +11,11 @@ namespace o2m {
 struct SampledField {
   // In batches that depend on the count alone, since a value may depend on its batch.
   void evaluate(Job& job, const Point* points, std::size_t count, double* values) const;
+  std::vector<double> values_at(Job& job, const std::vector<Point>& points) const {
+    std::vector<double> values(points.size());
+    evaluate(job, points.data(), points.size(), values.data());
+    return values;
+  }
 
   std::function<void(const Point* points, std::size_t count, double* values)> call;
   std::size_t batch;
@@ -21,18 +26,18 @@ struct SampledField {
 struct Bracket {
   Point ends[2];
   double values[2];
+  double precision;  // along the segment
 };
 
 struct Root {
   double fraction;  // of the way from the first end
   double slope;     // of the field along the segment, near the root
+  bool is_step;     // no secants agreed, so it was found by halving
 };
 
 // The sign is seen to change within the precision of each.
-std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                                     double precision);
+std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets);
 // In about half the values, since it stops where two secants agree.
-std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                             double precision);
+std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets);
 
 }  // namespace o2m

@@ -2,36 +2,43 @@
 
 namespace o2m {
 
-Star Samples::star_of(const Diamond& diamond) const {
-  Star star = {{}, 0, 0};
-  for (int corner = 0; corner < Diamond::kRing + diamond.ring; ++corner) lattice.prefetch(diamond.corners[corner]);
-  for (int corner = 0; corner < Diamond::kRing + diamond.ring; ++corner) {
-    const Index index = star.corners[corner] = lattice.find(diamond.corners[corner]);
-    if (index == kNone) continue;
-    star.present |= 1u << corner;
-    star.outside |= unsigned(values[index] > 0) << corner;
+bool EdgeMap::insert(Index a, Index b, Index index) {
+  if (2 * count_ > slots_.size()) {
+    const Buffer<Slot> old = std::exchange(slots_, Buffer<Slot>(2 * slots_.size(), Slot{{}, kNone}));
+    for (const Slot& slot : old)
+      if (slot.index != kNone) slots_[slot_of(slot.edge)] = slot;
   }
-  return star;
+  Slot& slot = slots_[slot_of(sorted(a, b))];
+  if (slot.index != kNone) return false;
+  slot = {sorted(a, b), index};
+  ++count_;
+  return true;
 }
 
-unsigned Samples::leaves_of(const Diamond& diamond, const Star& star) const {
-  unsigned leaves = 0;
-  for (int at = 0; at < diamond.tetrahedra(); ++at) lattice.prefetch(diamond.child_of(at));
-  for (int at = 0; at < diamond.tetrahedra(); ++at)
-    leaves |=
-        unsigned(!(bits_of(diamond.tetrahedron(at)) & ~star.present) && lattice.find(diamond.child_of(at)) == kNone)
-        << at;
-  return leaves;
+double Samples::slope_in(Index cell) const {
+  const auto [a, b, c, d] = cells[cell].corners;
+  const Vec3 u = cells.points[b] - cells.points[a], v = cells.points[c] - cells.points[a],
+             w = cells.points[d] - cells.points[a];
+  const Vec3 scaled = (values[b] - values[a]) * cross(v, w) + (values[c] - values[a]) * cross(w, u) +
+                      (values[d] - values[a]) * cross(u, v);
+  return length(scaled) / larger(std::abs(dot(cross(u, v), w)), 1e-300);
 }
 
-Index Samples::root_between(Index& from, Index& to) const {
-  for (;;) {
-    const Place middle = middle_of(lattice.place(from), lattice.place(to));
-    if (const Index root = root_of_edge.find(middle); root != kNone) return root;
-    const Index between = lattice.find(middle);
-    if (between == kNone) return kNone;
-    ((values[between] > 0) == (values[from] > 0) ? from : to) = between;
+int Samples::crossed_edges(const Tetrahedron& cell, unsigned signs, Edge (&edges)[4]) {
+  // For each pattern of signs, an even permutation of the corners: the odd one out first, or else the two inside.
+  constexpr int kOrders[15][4] = {{},           {0, 1, 2, 3}, {1, 0, 3, 2}, {2, 3, 0, 1}, {2, 3, 0, 1},
+                                  {1, 3, 2, 0}, {0, 3, 1, 2}, {3, 2, 1, 0}, {3, 2, 1, 0}, {1, 2, 0, 3},
+                                  {0, 2, 3, 1}, {2, 3, 0, 1}, {0, 1, 2, 3}, {1, 0, 3, 2}, {0, 1, 2, 3}};
+  const int* order = kOrders[signs];
+  const Index a = cell.corners[order[0]], b = cell.corners[order[1]], c = cell.corners[order[2]],
+              d = cell.corners[order[3]];
+  const int outside = __builtin_popcount(signs);
+  if (outside == 2) {
+    edges[0] = {a, c}, edges[1] = {a, d}, edges[2] = {b, d}, edges[3] = {b, c};
+    return 4;
   }
+  edges[0] = {a, b}, edges[1] = {a, outside == 3 ? c : d}, edges[2] = {a, outside == 3 ? d : c};
+  return 3;
 }
 
 }  // namespace o2m

@@ -22,6 +22,12 @@ inline double squared(Vec3 a) { return dot(a, a); }
 inline double length(Vec3 a) { return std::sqrt(dot(a, a)); }
 inline Vec3 unit_or_zero(Vec3 a) { return squared(a) > 0 ? (1 / length(a)) * a : a; }
 
+// Two unit vectors across a third, with which they are right-handed.
+inline std::array<Vec3, 2> axes_across(Vec3 unit) {
+  const Vec3 first = unit_or_zero(cross(unit, std::abs(unit.x) < 0.6 ? Vec3{1, 0, 0} : Vec3{0, 1, 0}));
+  return {first, cross(unit, first)};
+}
+
 struct Box {
   Point low, high;
 
@@ -76,6 +82,17 @@ struct Box {
       box.high[axis] = std::min(high[axis], other.high[axis]);
     }
     return box;
+  }
+
+  Point clamped(Point point) const {
+    for (int axis = 0; axis < 3; ++axis) point[axis] = smaller(larger(point[axis], low[axis]), high[axis]);
+    return point;
+  }
+
+  // `walls` has a bit for each.
+  Point onto_walls(Point point, unsigned walls) const {
+    for (; walls; walls &= walls - 1) point[__builtin_ctz(walls) >> 1] = wall(__builtin_ctz(walls));
+    return point;
   }
 
   bool has_volume() const { return extent(0) > 0 && extent(1) > 0 && extent(2) > 0; }

@@ -4,6 +4,8 @@
 #include "cpu/mesh/outline.h"
 #include "cpu/mesh/topology.h"
 #include "cpu/mesh/weld.h"
+#include "cpu/remesh/isotropic.h"
+#include "cpu/remesh/needles.h"
 #include "cpu/spatial/rays.h"
 
 namespace o2m {
@@ -53,6 +55,44 @@ auto vertex_normals(const Runner& run, Vertices vertices, Faces faces) {
   return to_numpy<double>(std::move(normals), {mesh.vertices, 3});
 }
 
+// Each corner takes the faces around its vertex that it can reach without crossing a crease.
+auto corner_normals(const Runner& run, Vertices vertices, Faces faces, double crease_cosine) {
+  const MeshView view = view_of(vertices, faces);
+  Buffer<Vec3> normals(3 * view.faces, Vec3{});
+  run([&](Job& job) {
+    view.check(job);
+    const HalfEdgeMesh mesh(job, Buffer<Triangle>(view.triangles, view.triangles + view.faces), view.vertices);
+    const auto share_of = [&](Index edge) {
+      const Point& apex = view.points[mesh.from(edge)];
+      return corner_normal(view.points[mesh.to(edge)] - apex, view.points[mesh.from(mesh.previous(edge))] - apex);
+    };
+    const auto smooth_twin = [&](Index edge) {
+      const auto normal_at = [&](Index side) {
+        return unit_or_zero(normal_of(corners_of(view.triangles[side / 3], view.points)));
+      };
+      const Index twin = mesh.twin(edge);
+      return twin != kNone && dot(normal_at(edge), normal_at(twin)) > crease_cosine ? twin : kNone;
+    };
+    std::vector<char> is_done(normals.size());
+    std::vector<Index> fan;
+    for (Index start = 0; start < normals.size(); ++start) {
+      if (is_done[start]) continue;
+      job.check();
+      fan.clear();
+      for (Index edge = start; edge != kNone && !std::exchange(is_done[edge], true);
+           edge = smooth_twin(mesh.previous(edge)))
+        fan.push_back(edge);
+      for (Index twin = smooth_twin(start); twin != kNone && !std::exchange(is_done[mesh.next(twin)], true);
+           twin = smooth_twin(mesh.next(twin)))
+        fan.push_back(mesh.next(twin));
+      Vec3 sum{};
+      for (const Index edge : fan) sum = sum + share_of(edge);
+      for (const Index edge : fan) normals[edge] = squared(sum) > 0 ? unit_or_zero(sum) : Vec3{0, 1, 0};
+    }
+  });
+  return to_numpy<double>(std::move(normals), {view.faces, 3, 3});
+}
+
 }  // namespace
 
 void bind_meshes(nb::module_& module) {
@@ -72,8 +112,21 @@ void bind_meshes(nb::module_& module) {
     });
   });
   module.def("decimate", [](const Runner& run, Vertices points, Faces faces, std::size_t target, double distance) {
-    return arrays_of(run([&](Job& job) { return decimate(job, view_of(points, faces), target, distance); }));
+    return arrays_of(run([&](Job& job) {
+      TriangleMesh mesh = decimate(job, view_of(points, faces), target, distance);
+      flip_needles(job, mesh);
+      return mesh;
+    }));
   });
+  module.def("remesh", [](const Runner& run, Vertices points, Faces faces, const Bounds& bounds, double longest,
+                          double distance) {
+    return arrays_of(
+        run([&](Job& job) { return remesh(job, view_of(points, faces), box_of(bounds), longest, distance); }));
+  });
+  module.def("split_long_edges", [](const Runner& run, Vertices points, Faces faces, double longest) {
+    return arrays_of(run([&](Job& job) { return split_long_edges(job, view_of(points, faces), longest); }));
+  });
+  module.def("corner_normals", corner_normals);
   module.def("distances_to", [](const Runner& run, Vertices points, Vertices vertices, Faces faces) {
     const std::size_t count = points.shape(0);
     return to_numpy<double>(

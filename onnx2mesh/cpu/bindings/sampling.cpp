@@ -1,6 +1,8 @@
 // Meshing a field that Python evaluates.
-#include "cpu/adaptive/contour.h"
+#include "cpu/adaptive/refiner.h"
 #include "cpu/bindings/common.h"
+#include "cpu/decimate/decimate.h"
+#include "cpu/remesh/repair.h"
 
 #ifdef __SSE2__
 #include <xmmintrin.h>
@@ -60,11 +62,9 @@ auto roots_between(const Runner& runner, const PythonField& source, Input<double
   const auto* points = reinterpret_cast<const Point*>(ends.data());
   std::vector<Bracket> brackets;
   for (std::size_t at = 0; at < ends.shape(0); ++at)
-    brackets.push_back({{points[2 * at], points[2 * at + 1]}, {values(at, 0), values(at, 1)}});
+    brackets.push_back({{points[2 * at], points[2 * at + 1]}, {values(at, 0), values(at, 1)}, precision});
   Buffer<double> fractions;
-  const auto search = [&](Job& job, const SampledField& field) {
-    return find_certain_roots(job, field, brackets, precision);
-  };
+  const auto search = [&](Job& job, const SampledField& field) { return find_certain_roots(job, field, brackets); };
   for (const Root& root : source.run(runner, search)) fractions.push_back(root.fraction);
   return to_numpy<double>(std::move(fractions), {brackets.size()});
 }
@@ -74,21 +74,30 @@ auto roots_between(const Runner& runner, const PythonField& source, Input<double
 void bind_sampling(nb::module_& module) {
   nb::exception<TooManySamples>(module, "TooManySamples");
   nb::class_<PythonField>(module, "SampledField").def(nb::init<nb::callable, std::size_t, bool>());
-  nb::class_<Refiner>(module, "Refiner")
-      .def("__init__", [](Refiner* refiner, const Bounds& bounds, double error,
-                          std::size_t most) { new (refiner) Refiner(box_of(bounds), error, most); })
-      .def("look_at",
-           [](Refiner& refiner, Input<double, -1, 3> points) {
-             for (std::size_t at = 0; at < points.shape(0); ++at) refiner.look_at(points_of(points)[at]);
-           })
-      .def("tighten", [](Refiner& refiner, const Runner& run,
-                         double factor) { run([&](Job& job) { refiner.tighten(job, factor); }); })
-      .def("mesh", [](Refiner& refiner, const Runner& runner, const PythonField& source, bool cap) {
-        return arrays_of(source.run(runner, [&](Job& job, const SampledField& field) {
-          refiner.run(job, field);
-          return contour(job, refiner, cap);
-        }));
-      });
+  nb::class_<SampledMesh>(module, "SampledMesh")
+      .def("__len__", [](const SampledMesh& sampled) { return sampled.mesh.triangles.size(); })
+      .def("arrays", [](const SampledMesh& sampled) { return arrays_of(TriangleMesh(sampled.mesh)); });
+  module.def("sample_surface", [](const Runner& runner, const PythonField& source, const Bounds& bounds, double error,
+                                  std::size_t most, bool cap, Input<double, -1, 3> hints) {
+    return source.run(runner, [&](Job& job, const SampledField& field) {
+      return sample_surface(job, field, box_of(bounds), error, most, cap,
+                            {points_of(hints), points_of(hints) + hints.shape(0)});
+    });
+  });
+  module.def("decimate_sampled", [](const Runner& runner, const SampledMesh& sampled, const Bounds& bounds,
+                                    double distance) {
+    const Evidence evidence = {box_of(bounds), sampled.faces.data(), sampled.peaks.data(), sampled.peaks.size()};
+    return arrays_of(runner([&](Job& job) { return decimate_sampled(job, sampled.mesh.view(), evidence, distance); }));
+  });
+  module.def("repair",
+             [](const Runner& runner, const PythonField& source, Input<double, -1, 3> vertices, Input<int, -1, 3> faces,
+                const Bounds& bounds, double tolerance, const SampledMesh& sampled, bool may_edit) {
+               Repaired repaired = source.run(runner, [&](Job& job, const SampledField& field) {
+                 return repair(job, field, view_of(vertices, faces), box_of(bounds), tolerance, sampled.mesh.view(),
+                               sampled.doubtful, may_edit);
+               });
+               return nb::make_tuple(arrays_of(std::move(repaired.mesh)), repaired.distance);
+             });
   module.def("evaluate", [](const Runner& runner, const PythonField& source, Input<double, -1, 3> points) {
     Buffer<double> values(points.shape(0));
     if (!values.empty())

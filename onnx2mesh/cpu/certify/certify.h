@@ -1,4 +1,5 @@
-// Finds a cell of every component of the surface, with proof. docs/guarantees.md has the argument.
+// Finds a cell of every component of the surface, with proof. docs/guarantees.md has the argument. The range
+// analysis follows Sharp and Jacobson's "Spelunking the Deep" (2022).
 #pragma once
 
 #include "cpu/march/seeds.h"

@@ -11,13 +11,16 @@ constexpr int kMostStrikes = 4;
 constexpr std::size_t kLargestFan = 48;
 // A triangle's height over its length. The distance check often cannot vouch for a sliver, so collapses that are
 // made on trust leave none.
-constexpr double kThinnest = 2e-3, kThinnestTrusted = 0.05;
+constexpr double kThinnest = 2e-3, kThinnestTrusted = 0.05, kThinnestSampled = 0.015;
+constexpr double kLeeway = 1.25;  // a needle between two rings gets a little longer when either ring loses a vertex
 constexpr double kLossless = 1e-14;
-constexpr double kBlunt = 0.35;  // of the distance
+constexpr double kFamiliar = 0.1, kRimShare = 0.3;  // of a quadric's weight
+constexpr double kFolded = 0.8;                     // the cosine of the angle between two faces
+constexpr double kBlunt = 0.35;                     // of the distance
 
 double cost_at(const WorkingMesh& work, const Quadric& quadric, const Point& point, double squared_length) {
   const double total = larger(quadric.at(point), 0) + kLengthCost * squared_length * quadric.weight();
-  return work.reference && quadric.weight() > 0 ? total / quadric.weight() : total;
+  return work.limit > 0 && quadric.weight() > 0 ? total / quadric.weight() : total;
 }
 
 // Where the merged vertex may go: to the edge's start, to its end, or anywhere.
@@ -49,7 +52,7 @@ Freedom freedom_of(const WorkingMesh& work, Index edge, Pass::Kind kind) {
   if (std::max(work.strikes[start], work.strikes[end]) >= kMostStrikes) return {};
   const bool start_is_inner = mesh.kind(start) == mesh.kInner, end_is_inner = mesh.kind(end) == mesh.kInner;
   // A border keeps all its vertices, unless a distance says how far it may stray.
-  const bool along_border = mesh.twin(edge) == kNone && work.reference;
+  const bool along_border = mesh.twin(edge) == kNone && work.limit > 0;
   const unsigned at_start = work.sites[start].walls, at_end = work.sites[end].walls, both = at_start | at_end;
   const Freedom freedom = {(end_is_inner || along_border) && at_start == both,
                            (start_is_inner || along_border) && at_end == both,
@@ -125,7 +128,7 @@ bool Collapser::keeps_topology(Index edge) const {
   return shared == (twin == kNone ? 1 : 2) && spokes_.size() > (is_closed ? 2 : 0);
 }
 
-// No face turns over, and none gets thinner than is healthy, or than the thinnest is now.
+// No face turns over, and none gets thinner than is healthy, or much thinner than the thinnest is now.
 bool Collapser::keeps_shape(const Point& point, double least) const {
   Vec3 overall{};
   for (const Spoke& spoke : spokes_) overall = overall + spoke.normal;
@@ -139,7 +142,7 @@ bool Collapser::keeps_shape(const Point& point, double least) const {
   if (thinnest >= least * least) return true;
   return std::any_of(spokes_.begin(), spokes_.end(), [&](const Spoke& spoke) {
     const Point& old = work_.points[mesh_.from(spoke.edge)];
-    return plumpness(spoke.normal, spoke.ahead - old, spoke.behind - old) <= thinnest;
+    return plumpness(spoke.normal, spoke.ahead - old, spoke.behind - old) <= kLeeway * thinnest;
   });
 }
 
@@ -177,7 +180,45 @@ bool Collapser::stays_close(Index edge, const Placement& placement, Anchor& anch
   });
 }
 
-// A sampled crease is bevelled, so where its two sides meet may be too far out. Moves such a point back a
+bool Collapser::keeps_witnesses(Index edge, const Point& point, const Quadric& quadric) {
+  // Witnesses do not see a spike, which planes that meet at a small angle can ask for.
+  const Point &start = work_.points[mesh_.from(edge)], &end = work_.points[mesh_.to(edge)];
+  if (length(point - nearest_on_segment(point, start, end)) > length(end - start) / 2 + work_.limit) return false;
+  Vec3 overall{};
+  // Nor do they see a slit that opens behind the surface. But its faces look a way that none of the sampled ones did.
+  for (const Spoke& spoke : spokes_) {
+    const Vec3 ahead = spoke.ahead - point, behind = spoke.behind - point, normal = cross(ahead, behind);
+    overall = overall + normal;
+    const auto is_familiar = [&](const Quadric& planes) {
+      return planes.facing(normal) > kFamiliar * planes.weight() * squared(normal);
+    };
+    if (!work_.is_checked_later && !is_familiar(quadric) &&
+        squared(normal) > work_.limit * work_.limit * larger(squared(ahead), squared(behind)) &&
+        !is_familiar(work_.quadrics[mesh_.to(spoke.edge)]) &&
+        !is_familiar(work_.quadrics[mesh_.from(mesh_.previous(spoke.edge))]))
+      return false;
+  }
+  // The two sides of a true rim are most of what was sampled around it.
+  if (quadric.facing(overall) < 0.98 * quadric.weight() * squared(overall))
+    for (const Spoke& spoke : spokes_)
+      for (const Spoke& next : spokes_) {
+        if (next.ahead != spoke.behind) continue;
+        const Vec3 hinge = spoke.behind - point, normal = cross(spoke.ahead - point, hinge);
+        if (is_within_angle(normal, cross(next.behind - point, hinge), kFolded) &&
+            squared(hinge) > 4 * work_.limit * work_.limit &&
+            quadric.facing(normal) < kRimShare * quadric.weight() * squared(normal))
+          return false;
+      }
+  witness_check_.clear();
+  for (const Index side : {edge, mesh_.twin(edge)})
+    if (side != kNone) witness_check_.add_face_that_goes(side / 3);
+  for (const Spoke& spoke : spokes_) witness_check_.add_face(spoke.edge / 3, {point, spoke.ahead, spoke.behind});
+  if (!witness_check_.finds_homes(work_.witnesses)) return false;
+  witness_check_.move_witnesses(work_.witnesses);
+  return true;
+}
+
+// A crease may be bevelled, so where its two sides meet may be too far out. Moves such a point back a
 // little. False if it is on no crease.
 bool Collapser::blunt(Point& point) const {
   Vec3 up{}, inward{};
@@ -208,8 +249,12 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
                      freedom.anywhere ? 1.01 * cost_at(work_, quadric, places[2].point, span) : HUGE_VAL};
   for (double* cost; *(cost = std::min_element(costs, costs + 3)) <= 1.02 * pass.dearest; *cost = HUGE_VAL) {
     Placement place = places[cost - costs];
-    if (!keeps_shape(place.point, work_.reference && pass.kind == Pass::kTrusted ? kThinnestTrusted : kThinnest))
+    const bool is_trusted = work_.reference && pass.kind == Pass::kTrusted;
+    if (!keeps_shape(place.point, is_trusted                      ? kThinnestTrusted
+                                  : pass.kind == Pass::kWitnessed ? kThinnestSampled
+                                                                  : kThinnest))
       continue;
+    if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, quadric)) return false;
     Anchor anchor;
     if (pass.kind == Pass::kChecked && !stays_close(edge, place, anchor)) {
       if (!freedom.anywhere || !blunt(place.point)) return false;
@@ -220,6 +265,28 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
     return true;
   }
   return false;
+}
+
+// Far below the distance, the order of the collapses hardly matters. Each vertex then tries only its shortest edge, in
+// the order of memory, which spares ranking all the edges.
+std::size_t Collapser::sweep(const Pass& pass, const Index* first, const Index* last) {
+  std::size_t removed = 0;
+  Word time = pass.time;
+  for (const Index* vertex = first; vertex != last; ++vertex) {
+    if (!work_.is_live[*vertex] || work_.sites[*vertex].time > pass.time) continue;
+    job_.check();
+    Index shortest = kNone;
+    double least = HUGE_VAL;
+    mesh_.around(*vertex, [&](Index edge) {
+      if (pass.part_of[mesh_.to(edge)] != pass.part_of[*vertex]) return;
+      if (const double span = squared(work_.points[mesh_.to(edge)] - work_.points[*vertex]); span < least * (1 - 1e-6))
+        least = span, shortest = edge;
+    });
+    if (shortest == kNone) continue;
+    const std::size_t faces = mesh_.twin(shortest) == kNone ? 1 : 2;
+    if (gather(shortest, pass.part_of) && try_collapse(shortest, pass, ++time)) removed += faces;
+  }
+  return removed;
 }
 
 std::size_t Collapser::run(const Pass& pass, const Index* first, const Index* last, std::size_t quota) {

@@ -10,9 +10,10 @@ namespace o2m {
 
 struct Pass {
   enum Kind {
-    kLossless,  // only collapses that leave the surface as it is
-    kTrusted,   // the distance is checked later, if at all
-    kChecked,   // the distance is checked at each collapse
+    kLossless,   // only collapses that leave the surface as it is
+    kTrusted,    // the distance is checked later, if at all
+    kChecked,    // the distance is checked at each collapse
+    kWitnessed,  // the same, but only at the witnesses
   };
 
   Kind kind;
@@ -21,7 +22,7 @@ struct Pass {
   Word time;  // later than every earlier pass's collapses
 };
 
-// The quadric error of collapsing an edge, as a mean if there is a reference and else as a total.
+// The quadric error of collapsing an edge, as a mean if there is a distance to keep and else as a total.
 // Infinite if the edge must stay, or is listed under its twin.
 double collapse_cost(const WorkingMesh& work, Index edge, Pass::Kind kind);
 
@@ -31,12 +32,14 @@ class Collapser {
 
   // Returns how many faces went, which exceeds `quota` by one at most.
   std::size_t run(const Pass& pass, const Index* first, const Index* last, std::size_t quota);
+  std::size_t sweep(const Pass& pass, const Index* first, const Index* last);
 
  private:
   bool gather(Index edge, const Index* part_of);
   bool keeps_topology(Index edge) const;
   bool keeps_shape(const Point& point, double least) const;
   bool stays_close(Index edge, const Placement& placement, Anchor& anchor);
+  bool keeps_witnesses(Index edge, const Point& point, const Quadric& quadric);
   bool blunt(Point& point) const;
   bool try_collapse(Index edge, const Pass& pass, Word time);
 
@@ -51,6 +54,7 @@ class Collapser {
   const HalfEdgeMesh& mesh_;
   const Job& job_;
   PatchCheck patch_check_;
+  WitnessCheck witness_check_;
   std::vector<Word> candidates_;
   std::vector<Spoke> spokes_;
   std::vector<Index> neighbours_[2];

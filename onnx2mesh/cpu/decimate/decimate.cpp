@@ -11,7 +11,7 @@ namespace {
 constexpr double kShare = 0.3;
 // Root mean square errors, over the distance. Up to the first, a collapse is made on trust. Past the second, it
 // would hardly ever pass.
-constexpr double kTrustedError = 0.4, kHopelessError = 1.2;
+constexpr double kTrustedError = 0.4, kHopelessError = 1.2, kWitnessedError = 0.6;
 
 constexpr std::size_t kWorthSampling = 20000;
 constexpr double kMostStrays = 0.02;
@@ -66,8 +66,12 @@ class Partition {
 
 class Decimation {
  public:
-  Decimation(Job& job, const MeshView& input, std::size_t target, double distance)
-      : job_(job), work_(job, input, distance), target_(target), faces_(input.faces), part_of_(input.vertices) {}
+  Decimation(Job& job, const MeshView& input, std::size_t target, double distance, const Evidence* evidence = nullptr)
+      : job_(job),
+        work_(job, input, distance, evidence),
+        target_(target),
+        faces_(input.faces),
+        part_of_(input.vertices) {}
 
   TriangleMesh run() {
     const double distance = work_.reference ? work_.reference->distance : 0;
@@ -77,9 +81,10 @@ class Decimation {
       exhaust(Pass::kLossless, kAnyCost);
       work_.take_as_reference(job_);
     }
+    if (work_.reference) sweep(Pass::kTrusted, kTrustedError / 2);
     for (std::size_t before = 2 * faces_; faces_ > target_ && faces_ < before - before / 32;) {
       before = faces_;
-      pass(Pass::kTrusted, cost_of(kTrustedError), false);
+      pass(Pass::kTrusted, cost_of(kTrustedError), kInParts);
       // On a rough surface, the deeper the trust goes the more of it is taken back.
       if (work_.reference && faces_ > kWorthSampling && share_of_strays(work_) > kMostStrays) break;
     }
@@ -88,13 +93,40 @@ class Decimation {
     return work_.result(job_);
   }
 
+  TriangleMesh run_with_witnesses() {
+    sweep(Pass::kWitnessed, kWitnessedError / 2);
+    // Most meshes make no crossing, and are searched for them once. Taking one back undoes all that came after it
+    // nearby, so where that has cost many faces, the search is made after each pass.
+    for (const bool is_wary : {false, true}) {
+      for (int idle = 0; idle < 4;) {
+        const std::size_t before = faces_;
+        const bool tried_all = pass(Pass::kWitnessed, std::pow(kWitnessedError * work_.limit, 2), kInParts);
+        if (is_wary) settle_and_count(false);
+        idle = faces_ < before - before / 64 ? 0 : idle + (tried_all ? 2 : 1);
+      }
+      const std::size_t hoped = faces_;
+      settle_and_count(false);
+      if (faces_ < hoped + hoped / 16) break;
+    }
+    return work_.result(job_);
+  }
+
  private:
+  enum Order { kSweep, kInParts, kWhole };
+
+  void sweep(Pass::Kind kind, double error) {
+    for (std::size_t before = 2 * faces_; faces_ > target_ && faces_ < before - before / 5;) {
+      before = faces_;
+      pass(kind, error * error * work_.limit * work_.limit, kSweep);
+    }
+  }
+
   // Large faces reach across the parts, so the last passes take the mesh whole.
   void exhaust(Pass::Kind kind, double limit) {
     std::fill(work_.refused.begin(), work_.refused.end(), false);
     for (int idle = 0, fruitless = 0; faces_ > target_ && idle < 3;) {
       const std::size_t before = faces_;
-      const bool tried_all = pass(kind, limit, idle >= 2);
+      const bool tried_all = pass(kind, limit, idle >= 2 ? kWhole : kInParts);
       if (faces_ < before) settle_and_count(false);
       const bool gained = faces_ < before - (work_.reference ? before / 100 : 0);
       idle = gained ? (idle >= 2 ? 2 : 0) : idle + (tried_all || ++fruitless > 64);
@@ -127,13 +159,13 @@ class Decimation {
   }
 
   // True if it considered every edge up to `limit`.
-  bool pass(Pass::Kind kind, double limit, bool whole) {
+  bool pass(Pass::Kind kind, double limit, Order order) {
     const std::vector<Index> vertices = live_vertices();
     const std::size_t wanted = faces_ - target_;
     const double share = std::clamp(1.5 * double(wanted) / double(faces_), 0.02, kShare);
-    const double dearest = std::min(limit, cost_at_share(vertices, share, kind));
+    const double dearest = order == kSweep ? limit : std::min(limit, cost_at_share(vertices, share, kind));
     int depth = 0;
-    if (!whole && wanted > faces_ / 200)
+    if (order != kWhole && wanted > faces_ / 200)
       while (vertices.size() >> depth > (depth < 4 ? 1500u : 4000u)) ++depth;
 
     const Partition partition(work_.points, vertices, depth, ++passes_ << 32);
@@ -149,7 +181,9 @@ class Decimation {
         [&](Collapser& collapser, std::size_t part) {
           // Each part may go one over its quota, and together they must not pass the target.
           const std::size_t quota = wanted * std::size_t(parts.end(part) - parts.begin(part)) / vertices.size();
-          removed += collapser.run(settings, parts.begin(part), parts.end(part), depth && quota ? quota - 1 : quota);
+          removed += order == kSweep ? collapser.sweep(settings, parts.begin(part), parts.end(part))
+                                     : collapser.run(settings, parts.begin(part), parts.end(part),
+                                                     depth && quota ? quota - 1 : quota);
         });
     job_.progress = std::int64_t(faces_ -= removed);
     return dearest == limit;
@@ -163,13 +197,40 @@ class Decimation {
   Word passes_ = 0;
 };
 
+bool is_mostly_needles(const TriangleMesh& mesh) {
+  const auto is_needle = [&](const Triangle& face) { return plumpness_of(corners_of(face, mesh.points.data())) < 0.1; };
+  return 2 * std::size_t(std::count_if(mesh.triangles.begin(), mesh.triangles.end(), is_needle)) >
+         mesh.triangles.size();
+}
+
 }  // namespace
 
 TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double distance) {
   input.check(job);
   job.progress = std::int64_t(input.faces);
   if (!input.faces) return {};
-  return Decimation(job, input, faces, distance).run();
+  TriangleMesh result = Decimation(job, input, faces, distance).run();
+  if (distance == 0 || !is_mostly_needles(result)) return result;
+  // The fences of a needle are nearly parallel, and then cut far from it, so the check refuses good collapses. Here
+  // they are checked at the vertices and the faces' middles only, and the outcome as a whole.
+  const std::vector<Evidence::Face> plain(input.faces);
+  std::vector<Evidence::Witness> middles;
+  for (Index face = 0; face < input.faces; ++face)
+    middles.push_back({middle_of(corners_of(input.triangles[face], input.points)), face});
+  const Evidence evidence = {bounding_box(job, input.points, input.vertices), plain.data(), middles.data(),
+                             middles.size(), true};
+  for (const double share : {0.85, 0.6}) {
+    TriangleMesh other = decimate_sampled(job, input, evidence, share * distance);
+    if (other.triangles.size() >= result.triangles.size()) break;
+    if (lies_within(job, other.view(), input, distance) && lies_within(job, input, other.view(), distance))
+      return other;
+  }
+  return result;
+}
+
+TriangleMesh decimate_sampled(Job& job, const MeshView& input, const Evidence& evidence, double distance) {
+  job.progress = std::int64_t(input.faces);
+  return Decimation(job, input, 0, distance, &evidence).run_with_witnesses();
 }
 
 }  // namespace o2m

@@ -93,4 +93,51 @@ void HalfEdgeMesh::split(Index edge, Kind kind_of_end) {
   kinds_[end] = kind_of_end;
 }
 
+void HalfEdgeMesh::flip(Index edge) {
+  const Index twin = twins_[edge], a = from(edge), b = to(edge), c = from(previous(edge)), d = from(previous(twin));
+  const Index outer[4] = {twins_[next(edge)], twins_[previous(edge)], twins_[next(twin)], twins_[previous(twin)]};
+  const auto set = [&](Index own, Index start, Index other) {
+    triangles_[own / 3][own % 3] = start;
+    leaving_[start] = own;
+    link(own, other);
+  };
+  set(edge, d, twin), set(next(edge), c, outer[1]), set(previous(edge), a, outer[2]);
+  set(twin, c, edge), set(next(twin), d, outer[3]), set(previous(twin), b, outer[0]);
+}
+
+Index HalfEdgeMesh::add_face(const Triangle& corners) {
+  const Index first = Index(twins_.size());
+  triangles_.push_back(corners);
+  is_live_.push_back(true);
+  for (Index at = 0; at < 3; ++at) twins_.push_back(kNone), leaving_[corners[at]] = first + at;
+  return first;
+}
+
+void HalfEdgeMesh::insert_on_edge(Index edge) {
+  const Index middle = Index(leaving_.size()), twin = twins_[edge];
+  leaving_.push_back(kNone);
+  kinds_.push_back(twin == kNone ? kBorder : kInner);
+  // A face keeps its half at the start of its own half-edge. This gives the other half's, from the middle on.
+  const auto halve = [&](Index side) {
+    const Index made = add_face({middle, to(side), from(previous(side))});
+    link(made + 1, twins_[next(side)]);
+    link(made + 2, next(side));
+    triangles_[side / 3][next(side) % 3] = middle;
+    return made;
+  };
+  const Index rest = halve(edge);
+  if (twin != kNone) link(edge, halve(twin)), link(twin, rest);
+}
+
+void HalfEdgeMesh::insert_in_face(Index face) {
+  const Index middle = Index(leaving_.size()), own = 3 * face;
+  const auto [a, b, c] = triangles_[face];
+  leaving_.push_back(kNone);
+  kinds_.push_back(kInner);
+  const Index second = add_face({b, c, middle}), third = add_face({c, a, middle});
+  link(second, twins_[own + 1]), link(third, twins_[own + 2]);
+  link(second + 2, own + 1), link(third + 1, own + 2), link(second + 1, third + 2);
+  triangles_[face][2] = middle;
+}
+
 }  // namespace o2m

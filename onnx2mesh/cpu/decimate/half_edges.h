@@ -51,7 +51,20 @@ class HalfEdgeMesh {
   // Takes that back, once every later collapse of the faces around it has been taken back.
   void split(Index edge, Kind kind_of_end);
 
+  // Joins the tips of an inner edge's two faces instead. The same half-edge number is then the new edge's.
+  void flip(Index edge);
+  // Each adds the next vertex: on an edge, or within a face.
+  void insert_on_edge(Index edge);
+  void insert_in_face(Index face);
+
  private:
+  void link(Index edge, Index other) {
+    twins_[edge] = other;
+    if (other != kNone) twins_[other] = edge;
+  }
+  // Gives the first half-edge of a new face, which has no twins yet.
+  Index add_face(const Triangle& corners);
+
   const Index* corners() const { return reinterpret_cast<const Index*>(triangles_.data()); }
   void rename(Index vertex, Index name);
 

@@ -1,4 +1,5 @@
-// A weighted sum of squared distances from planes, after Garland and Heckbert.
+// A weighted sum of squared distances from planes, after Garland and Heckbert's "Surface Simplification Using Quadric
+// Error Metrics" (1997).
 #pragma once
 
 #include "cpu/base/box.h"
@@ -24,6 +25,9 @@ struct Quadric {
   }
 
   double weight() const { return diagonal.x + diagonal.y + diagonal.z; }
+
+  // The weight of the planes that face along a direction, times its squared length.
+  double facing(Vec3 direction) const { return dot(half_gradient(direction) - linear, direction); }
 
   double at(const Point& point) const {
     const Vec3 p = point - Point{};

@@ -30,7 +30,7 @@ class Inspection {
       changed.clear();
       for (const Culprit& culprit : culprits_among(suspects))
         if (work_.sites[culprit.vertex].time == culprit.time) work_.split(culprit.vertex, changed);
-      if (changed.empty()) return;
+      if (changed.empty()) return relist_witnesses(stale);
       suspects.clear();
       for (const Index vertex : changed) work_.mesh.around(vertex, [&](Index edge) { suspects.push_back(edge / 3); });
       std::sort(suspects.begin(), suspects.end());
@@ -49,6 +49,30 @@ class Inspection {
     for (const Index vertex : triangles()[face])
       if (work_.sites[vertex].time > latest.time) latest = {vertex, work_.sites[vertex].time};
     return latest;
+  }
+
+  void relist_witnesses(const std::vector<Index>& faces) {
+    WitnessLists& lists = work_.witnesses;
+    if (lists.first.empty()) return;
+    std::vector<Index> moving;
+    for (const Index face : faces)
+      for (Index at = std::exchange(lists.first[face], kNone); at != kNone; at = lists.entries[at].next)
+        moving.push_back(at);
+    std::vector<Index> homes(moving.size());
+    for_each_index(job_, moving.size(), [&](std::size_t at) {
+      WitnessLists::Entry& witness = lists.entries[moving[at]];
+      const Point point = {witness.place[0], witness.place[1], witness.place[2]};
+      double least = HUGE_VAL;
+      restored_.least_squared_distance(point, least, [&](Index face) {
+        const double value =
+            squared(point - nearest_on_triangle(point, corners_of(triangles()[face], work_.points.data())));
+        if (value < least) least = value, homes[at] = face;
+        return least;
+      });
+      witness.allowed = std::max(witness.allowed, float(least));
+    });
+    for (std::size_t at = 0; at < moving.size(); ++at)
+      lists.entries[moving[at]].next = std::exchange(lists.first[homes[at]], moving[at]);
   }
 
   void place_anchors() {

@@ -13,18 +13,25 @@ Buffer<Triangle> WorkingMesh::arrange(Job& job) {
     sites[vertex] = {source, kNone, bounds_.walls_at(input_.points[source]), 0};
   });
   constexpr Index kSpan = 64;
-  return distribute_indices<Triangle>(job, input_.faces, input_.vertices / kSpan + 1,
-                                      [&](std::size_t face, const auto& put) {
-                                        const auto [a, b, c] = input_.triangles[face];
-                                        put(std::min({rank[a], rank[b], rank[c]}) / kSpan,
-                                            Triangle{rank[a], rank[b], rank[c]});
-                                      })
-      .items;
+  const auto lowest_of = [&](std::size_t face) {
+    const auto [a, b, c] = input_.triangles[face];
+    return std::min({rank[a], rank[b], rank[c]});
+  };
+  face_sources_ =
+      distribute_indices<Index>(job, input_.faces, input_.vertices / kSpan + 1, [&](std::size_t face, const auto& put) {
+        put(lowest_of(face) / kSpan, Index(face));
+      }).items;
+  Buffer<Triangle> triangles(input_.faces);
+  for_each_index(job, input_.faces, [&](std::size_t at) {
+    const auto [a, b, c] = input_.triangles[face_sources_[at]];
+    triangles[at] = {rank[a], rank[b], rank[c]};
+  });
+  return triangles;
 }
 
-WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance)
+WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance, const Evidence* evidence)
     : input_(input),
-      bounds_(bounding_box(job, input.points, input.vertices)),
+      bounds_(evidence ? evidence->box : bounding_box(job, input.points, input.vertices)),
       frame_(bounds_),
       unit_bounds_{frame_.to_unit(bounds_.low), frame_.to_unit(bounds_.high)},
       merges_(input.vertices),
@@ -34,9 +41,13 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance)
       quadrics(input.vertices),
       is_live(input.vertices),
       refused(3 * input.faces),
-      strikes(input.vertices) {
-  if (distance > 0) {
-    reference.emplace(Reference{{}, {}, distance / frame_.size});
+      strikes(input.vertices),
+      limit(distance / frame_.size),
+      is_checked_later(evidence && evidence->is_checked_later) {
+  if (evidence) {
+    list_witnesses(*evidence);
+  } else if (distance > 0) {
+    reference.emplace(Reference{{}, {}, limit});
     anchors.resize(input.vertices);
     merged_anchors_.resize(input.vertices);
   }
@@ -50,7 +61,11 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance)
       const Vec3 ahead = points[mesh.to(edge)] - point, behind = points[mesh.from(mesh.previous(edge))] - point;
       const Vec3 normal = cross(ahead, behind);
       const double area = length(normal);
-      if (area > 0) sum = sum + Quadric::of_plane(point, (1 / area) * normal, area);
+      if (area > 0)
+        sum = sum +
+              Quadric::of_plane(
+                  point + (evidence ? evidence->faces[face_sources_[edge / 3]].lift / frame_.size / area : 0) * normal,
+                  (1 / area) * normal, area);
       // A plane that stands on a border edge keeps the border in its place.
       for (const auto& [side, step] : {std::pair(edge, ahead), std::pair(mesh.previous(edge), behind)})
         if (mesh.twin(side) == kNone) sum = sum + Quadric::of_plane(point, unit_or_zero(cross(normal, step)), area);
@@ -58,6 +73,31 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance)
     quadrics[vertex] = sum;
   });
   if (reference) take_as_reference(job);
+}
+
+void WorkingMesh::list_witnesses(const Evidence& evidence) {
+  std::vector<Index> given_for(input_.faces, kNone);
+  for (Index at = 0; at < evidence.count; ++at) given_for[evidence.witnesses[at].face] = at;
+  // Where the surface is rough, part of the distance is kept for what lies between the witnesses.
+  const auto allowed_at = [&](Index face) {
+    const double doubt = evidence.faces[face_sources_[face]].doubt, allowed = limit * (1 - doubt * doubt / 2);
+    return allowed * allowed;
+  };
+  witnesses.first.assign(input_.faces, kNone);
+  witnesses.entries.reserve(input_.vertices + evidence.count);
+  for (Index face = 0; face < input_.faces; ++face) {
+    for (const Index vertex : mesh.triangles()[face])
+      if (mesh.any_edge(vertex) / 3 == face) {
+        double least = HUGE_VAL;
+        mesh.around(vertex, [&](Index edge) { least = smaller(least, allowed_at(edge / 3)); });
+        witnesses.add(points[vertex], face, least);
+      }
+    if (const Index given = given_for[face_sources_[face]]; given != kNone) {
+      const Point point = frame_.to_unit(evidence.witnesses[given].point);
+      const double off = squared(point - nearest_on_triangle(point, corners_of(mesh.triangles()[face], points.data())));
+      witnesses.add(point, face, larger(allowed_at(face), off));
+    }
+  }
 }
 
 void WorkingMesh::take_as_reference(Job& job) {
@@ -112,10 +152,7 @@ void WorkingMesh::split(Index vertex, std::vector<Index>& changed) {
 }
 
 Point WorkingMesh::confined(Point point, unsigned walls) const {
-  for (int axis = 0; axis < 3; ++axis)
-    point[axis] = smaller(larger(point[axis], unit_bounds_.low[axis]), unit_bounds_.high[axis]);
-  for (; walls; walls &= walls - 1) point[__builtin_ctz(walls) >> 1] = unit_bounds_.wall(__builtin_ctz(walls));
-  return point;
+  return unit_bounds_.onto_walls(unit_bounds_.clamped(point), walls);
 }
 
 Anchor WorkingMesh::placed_anchor(Index vertex) const {

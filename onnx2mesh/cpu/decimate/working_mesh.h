@@ -5,7 +5,7 @@
 
 #include "cpu/decimate/quadric.h"
 #include "cpu/decimate/reference.h"
-#include "cpu/spatial/tree.h"
+#include "cpu/decimate/witnesses.h"
 
 namespace o2m {
 
@@ -24,8 +24,9 @@ struct Placement {
 
 class WorkingMesh {
  public:
-  // A `distance` of zero keeps no reference.
-  WorkingMesh(Job& job, const MeshView& input, double distance);
+  // With evidence, its points and the vertices are to stay within `distance`. Without, the whole input is, unless that
+  // is zero.
+  WorkingMesh(Job& job, const MeshView& input, double distance, const Evidence* evidence = nullptr);
 
   // Merges the edge's start into its end. Times must rise between collapses that share a face.
   void collapse(Index edge, const Placement& placement, const Anchor* anchor, Word time);
@@ -44,6 +45,7 @@ class WorkingMesh {
 
  private:
   Buffer<Triangle> arrange(Job& job);
+  void list_witnesses(const Evidence& evidence);
 
   // Kept under the vertex that went: what the one that stayed was before.
   struct Merge {
@@ -57,6 +59,7 @@ class WorkingMesh {
   const Box bounds_;
   const UnitFrame frame_;
   const Box unit_bounds_;
+  Buffer<Index> face_sources_;
   Buffer<Merge> merges_;
   Buffer<Anchor> merged_anchors_;
 
@@ -68,6 +71,9 @@ class WorkingMesh {
   std::vector<char> is_live;
   std::vector<char> refused;           // for each half-edge: its collapse has failed since its face last changed
   std::vector<unsigned char> strikes;  // for each vertex: how often its collapse was at fault, and taken back
+  const double limit;                  // the distance, at unit size
+  const bool is_checked_later;
+  WitnessLists witnesses;  // with evidence
   std::optional<Reference> reference;
   Buffer<Anchor> anchors;  // with a reference
 };

@@ -1,4 +1,5 @@
-// Marches every component that a seed touches, on all threads.
+// Marches every component that a seed touches, on all threads. The method is that of Lei, Jia and Ma's "Learning and
+// Meshing from Deep Implicit Surface Networks Using an Efficient Implementation of Analytic Marching".
 //
 // The bounds are cut into a grid of blocks, which are marched in rounds: a block takes the seeds that
 // wait for it, and passes the cells that leave it to the blocks next door for the next round. Threads

@@ -1,6 +1,6 @@
 // Folds a network into a smaller one that equals it inside a box.
 //
-// Affine arithmetic bounds each node over the box. A unit that surely keeps its sign is linear
+// Affine arithmetic (Comba and Stolfi, 1993) bounds each node over the box. A unit that surely keeps its sign is linear
 // there and is multiplied out. Any other is split as relu(z) = share * z + e: the first part is
 // multiplied out too, and e becomes a symbol, and a unit of the folded network. All rounding is
 // carried along in `Net::error`, so the result may be folded again and the bounds stay sound.

@@ -7,8 +7,8 @@ namespace {
 struct Slab {
   Slab(const std::vector<Vec3>& points, Vec3 normal) {
     axes[0] = norm1(normal) > 1e-100 ? unit_or_zero(normal) : Vec3{1, 0, 0};
-    axes[1] = unit_or_zero(cross(axes[0], std::abs(axes[0].x) < 0.6 ? Vec3{1, 0, 0} : Vec3{0, 1, 0}));
-    axes[2] = cross(axes[0], axes[1]);
+    const std::array<Vec3, 2> across = axes_across(axes[0]);
+    axes[1] = across[0], axes[2] = across[1];
     for (int axis = 0; axis < 3; ++axis) {
       double low = HUGE_VAL, high = -HUGE_VAL;
       for (const Vec3 point : points) {

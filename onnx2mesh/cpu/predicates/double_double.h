@@ -1,4 +1,5 @@
-// Computes one cell's planes again from the whole network, in twice the precision.
+// Computes one cell's planes again from the whole network, in twice the precision, by the arithmetic of Dekker's
+// "A Floating-Point Technique for Extending the Available Precision" (1971).
 //
 // Worst-case error bounds grow with each layer, so in a large network the first filter gives up on
 // cells that are not degenerate at all. This settles them at a small part of the exact path's cost.

@@ -1,6 +1,7 @@
 // The one place where ties are settled.
 //
-// Every sign is that of a network perturbed by infinitesimals, each far larger than the next:
+// As in Edelsbrunner and Muecke's "Simulation of Simplicity" (1990), every sign is that of a network perturbed by
+// infinitesimals, each far larger than the next:
 //   1. the walls of the user's box move outward, so a face that lies on one is kept;
 //   2. the level rises, so `field <= 0` is solid;
 //   3. each unit's bias falls, the last unit's most;

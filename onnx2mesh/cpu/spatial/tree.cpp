@@ -26,10 +26,8 @@ TriangleTree::TriangleTree(Job& job, const Point* points, const Triangle* triang
     : items_(faces.size()) {
   if (faces.empty()) return;
   Buffer<Point> centers(faces.size());
-  for_each_index(job, faces.size(), [&](std::size_t at) {
-    const Corners t = corners_of(triangles[faces[at]], points);
-    centers[at] = t[0] + (1.0 / 3) * ((t[1] - t[0]) + (t[2] - t[0]));
-  });
+  for_each_index(job, faces.size(),
+                 [&](std::size_t at) { centers[at] = middle_of(corners_of(triangles[faces[at]], points)); });
   const Buffer<Word> keys = spatial_order(job, centers.data(), centers.size());
   for_each_index(job, faces.size(), [&](std::size_t at) {
     const Index face = faces[Index(keys[at])];
@@ -75,6 +73,43 @@ UnitMesh::UnitMesh(Job& job, const MeshView& mesh)
   tree = TriangleTree(job, points.data(), mesh.triangles, faces);
 }
 
+Nearest UnitMesh::nearest(const MeshView& mesh, const Point& place, Index hint) const {
+  const Point point = frame.to_unit(place);
+  double least = HUGE_VAL;
+  const auto measure = [&](Index face) {
+    const double value = squared(point - nearest_on_triangle(point, corners_of(mesh.triangles[face], points.data())));
+    if (value < least) hint = face;
+    return least = std::min(least, value);
+  };
+  tree.least_squared_distance(point, hint == kNone ? HUGE_VAL : measure(hint), measure);
+  return {hint, std::sqrt(least) * frame.size};
+}
+
+// Distance from a triangle is convex, so a piece whose corners are all close to one face is close throughout.
+bool lies_within(Job& job, const MeshView& mesh, const MeshView& other, double distance) {
+  const UnitMesh unit(job, other);
+  std::vector<Corners> pieces;
+  for (std::size_t face = 0; face < mesh.faces; ++face) pieces.push_back(corners_of(mesh.triangles[face], mesh.points));
+  Nearest nearest = {kNone, 0};
+  for (std::size_t budget = (1 << 22) + 64 * (mesh.faces + other.faces); !pieces.empty(); --budget) {
+    job.check();
+    Corners t = pieces.back();
+    pieces.pop_back();
+    nearest = unit.nearest(other, middle_of(t), nearest.face);
+    if (nearest.distance > distance || !budget) return false;
+    const Corners face = corners_of(other.triangles[nearest.face], other.points);
+    const auto is_close = [&](const Point& point) {
+      return length(point - nearest_on_triangle(point, face)) <= distance;
+    };
+    if (std::all_of(t.begin(), t.end(), is_close)) continue;
+    while (squared(t[1] - t[0]) < larger(squared(t[2] - t[1]), squared(t[0] - t[2])))
+      std::rotate(t.begin(), t.begin() + 1, t.end());
+    const Point half = t[0] + 0.5 * (t[1] - t[0]);
+    pieces.insert(pieces.end(), {{t[0], half, t[2]}, {half, t[1], t[2]}});
+  }
+  return true;
+}
+
 Buffer<double> distances_to(Job& job, const MeshView& mesh, const Point* points, std::size_t count) {
   const UnitMesh unit(job, mesh);
   // In spatial order, one point's nearest triangle is a good first bound for the next.
@@ -84,16 +119,9 @@ Buffer<double> distances_to(Job& job, const MeshView& mesh, const Point* points,
   for_each_task(job, (count + kPerTask - 1) / kPerTask, [&](std::size_t task) {
     Index nearest = kNone;
     for (std::size_t at = task * kPerTask; at < std::min(count, (task + 1) * kPerTask); ++at) {
-      const Point point = unit.frame.to_unit(points[Index(order[at])]);
-      double least = HUGE_VAL;
-      const auto measure = [&](Index face) {
-        const double value =
-            squared(point - nearest_on_triangle(point, corners_of(mesh.triangles[face], unit.points.data())));
-        if (value < least) nearest = face;
-        return least = std::min(least, value);
-      };
-      unit.tree.least_squared_distance(point, nearest == kNone ? HUGE_VAL : measure(nearest), measure);
-      distances[Index(order[at])] = std::sqrt(least) * unit.frame.size;
+      const Nearest found = unit.nearest(mesh, points[Index(order[at])], nearest);
+      nearest = found.face;
+      distances[Index(order[at])] = found.distance;
     }
   });
   return distances;

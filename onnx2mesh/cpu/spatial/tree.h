@@ -94,11 +94,6 @@ struct UnitFrame {
   double size;
 };
 
-struct TriangleMesh {
-  Buffer<Point> points;
-  Buffer<Triangle> triangles;
-};
-
 struct MeshView {
   // Throws if a face names a vertex that does not exist, or a coordinate is not finite.
   void check(Job& job) const;
@@ -109,14 +104,31 @@ struct MeshView {
   std::size_t faces;
 };
 
+struct TriangleMesh {
+  MeshView view() const { return {points.data(), points.size(), triangles.data(), triangles.size()}; }
+
+  Buffer<Point> points;
+  Buffer<Triangle> triangles;
+};
+
+struct Nearest {
+  Index face;
+  double distance;
+};
+
 // A mesh made ready for searches.
 struct UnitMesh {
   UnitMesh(Job& job, const MeshView& mesh);
+  // `hint` is a face that is likely to be near, or none.
+  Nearest nearest(const MeshView& mesh, const Point& point, Index hint = kNone) const;
 
   UnitFrame frame;
   Buffer<Point> points;
   TriangleTree tree;
 };
+
+// Whether every point of `mesh` is shown to lie within `distance` of `other`. It gives up where that takes too long.
+bool lies_within(Job& job, const MeshView& mesh, const MeshView& other, double distance);
 
 // From each point to the nearest triangle.
 Buffer<double> distances_to(Job& job, const MeshView& mesh, const Point* points, std::size_t count);

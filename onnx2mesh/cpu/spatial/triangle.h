@@ -20,6 +20,22 @@ inline Corners corners_of(const Triangle& triangle, const Point* points) {
 // As long as twice the area.
 inline Vec3 normal_of(const Corners& t) { return cross(t[1] - t[0], t[2] - t[0]); }
 
+// A triangle's least height over its longest edge.
+inline double plumpness_of(const Corners& t) {
+  return length(normal_of(t)) /
+         larger(larger(squared(t[1] - t[0]), squared(t[2] - t[1])), larger(squared(t[0] - t[2]), 1e-300));
+}
+
+inline Point middle_of(const Corners& t) { return t[0] + (1.0 / 3) * ((t[1] - t[0]) + (t[2] - t[0])); }
+
+// One of a sequence of points that spread evenly over a triangle, by multiples of the plastic number's powers.
+inline Point spread_over(const Corners& t, double turn) {
+  double u = turn * 0.7548776662, v = turn * 0.5698402910;
+  u -= std::floor(u), v -= std::floor(v);
+  if (u + v > 1) u = 1 - u, v = 1 - v;
+  return t[0] + (u * (t[1] - t[0]) + v * (t[2] - t[0]));
+}
+
 // The normal at a corner between these two edges, about as long as the corner's angle is wide.
 inline Vec3 corner_normal(Vec3 ahead, Vec3 behind) {
   const double lengths = std::sqrt(squared(ahead) * squared(behind));

@@ -1,0 +1,235 @@
+#include "cpu/adaptive/hunt.h"
+
+#include <optional>
+#include <unordered_map>
+
+namespace o2m {
+namespace {
+
+// Heights above and below the mesh, and the spacing of the points there, as shares of the box. From a height h, a bump
+// of height b lowers the distance within a radius of sqrt(2 h b). These spacings meet one that is a 256^3 grid's voxel.
+struct Shell {
+  double height, spacing;
+};
+constexpr Shell kShells[] = {{0.02, 0.016}, {0.06, 0.024}};
+constexpr int kMostSteps = 5;
+
+}  // namespace
+
+void Hunt::add_pits(std::vector<Lead>& leads) {
+  const Tetrahedra& cells = samples_.cells;
+  has_led_.resize(samples_.values.size());
+  std::vector<char> is_pit(has_led_.size(), true);
+  for (Index cell = 0; cell < cells.size(); ++cell) {
+    const std::array<Index, 4>& corners = cells[cell].corners;
+    double lowest = HUGE_VAL, highest = 0;
+    for (const Index corner : corners)
+      lowest = smaller(lowest, samples_.height(corner)), highest = larger(highest, samples_.height(corner));
+    const bool has_none = samples_.is_crossed(cell) || lowest == highest;
+    for (const Index corner : corners) is_pit[corner] &= !has_none & (samples_.height(corner) == lowest);
+  }
+  std::vector<Index> star;
+  for (Index vertex = 0; vertex < is_pit.size(); ++vertex) {
+    if (!is_pit[vertex] || std::exchange(has_led_[vertex], true)) continue;
+    cells.star_of(vertex, star);
+    double rise = 0, reach = 0;
+    for (const Index cell : star)
+      for (const Index other : cells[cell].corners) {
+        rise = larger(rise, samples_.height(other) - samples_.height(vertex));
+        reach = larger(reach, cells.length_of({vertex, other}));
+      }
+    // A shallow dent in a high plain leads nowhere.
+    if (samples_.height(vertex) < 3 * rise) leads.push_back({cells.points[vertex], samples_.values[vertex], reach / 2});
+  }
+}
+
+void Hunt::add_dents(const MeshView& mesh, const UnitMesh& tree, std::vector<Lead>& leads) {
+  struct Probe {
+    Point point;
+    double off_center;
+    int layer;  // twice the shell's number, and 1 more if it is inside the solid
+  };
+  const Box& box = samples_.box;
+  std::unordered_map<Word, Index> probe_in;
+  std::vector<Probe> probes;
+  std::vector<Word> cubes;
+  // Each cube of a shell's grid takes the point that is nearest to its centre, which spreads them evenly.
+  const auto offer = [&](const Point& point, int layer) {
+    if (!box.surrounds({point, point})) return;
+    const Vec3 scaled = (1 / (kShells[layer / 2].spacing * box.size())) * (point - box.low);
+    const Vec3 corner = {std::floor(scaled.x), std::floor(scaled.y), std::floor(scaled.z)};
+    const Word cube = Word(layer) << 30 | Word(corner.x + 1) << 20 | Word(corner.y + 1) << 10 | Word(corner.z + 1);
+    if (!probed_.empty() && probed_.count(cube)) return;
+    const Probe probe = {point, squared(scaled - corner - Vec3{0.5, 0.5, 0.5}), layer};
+    if (const auto [place, is_new] = probe_in.try_emplace(cube, Index(probes.size())); is_new)
+      probes.push_back(probe), cubes.push_back(cube);
+    else if (probe.off_center < probes[place->second].off_center)
+      probes[place->second] = probe;
+  };
+  double owed = 0, turn = 0;
+  const double each = std::pow(kShells[0].spacing * box.size(), 2) / 4;
+  for (std::size_t face = 0; face < mesh.faces; ++face) {
+    const Corners t = corners_of(mesh.triangles[face], mesh.points);
+    const Vec3 normal = normal_of(t);
+    for (owed += length(normal) / 2; owed > each; owed -= each, ++turn) {
+      const Point foot = spread_over(t, turn);
+      for (int layer = 0; layer < 4; ++layer)
+        offer(foot + (layer % 2 ? -1 : 1) * kShells[layer / 2].height * box.size() * unit_or_zero(normal), layer);
+    }
+  }
+  probed_.insert(cubes.begin(), cubes.end());
+  // A shell that only clips a cube is covered from the cube next to it.
+  std::vector<Index> chosen;
+  std::vector<Point> points;
+  for (Index at = 0; at < probes.size(); ++at)
+    if (probes[at].off_center < 0.36) chosen.push_back(at), points.push_back(probes[at].point);
+  const std::vector<double> values = field_.values_at(job_, points);
+  std::vector<double> heights(probes.size(), 0), around;
+  for (std::size_t at = 0; at < chosen.size(); ++at)
+    heights[chosen[at]] = probes[chosen[at]].layer % 2 ? -values[at] : values[at];
+
+  for (const Index at : chosen) {
+    if (!(heights[at] > 0)) continue;  // it has passed through a thin part
+    around.clear();
+    bool is_lowest = true;
+    for (Word step = 0; step < 27 && is_lowest; ++step) {
+      const Word cube = cubes[at] + (step / 9 << 20 | step / 3 % 3 << 10 | step % 3) - (1 << 20 | 1 << 10 | 1);
+      if (const auto other = probe_in.find(cube); other != probe_in.end() && heights[other->second] > 0)
+        around.push_back(heights[other->second]), is_lowest = around.back() >= heights[at];
+    }
+    if (!is_lowest) continue;
+    // The distance that the value stands for, at the slope that the points around it have.
+    const double height = kShells[probes[at].layer / 2].height * box.size();
+    const double claimed = height * heights[at] / *std::max_element(around.begin(), around.end());
+    const double margin = smaller(1.5 * error_, box.size() / 1024);
+    if (claimed < height - margin && tree.nearest(mesh, probes[at].point).distance > claimed + margin)
+      leads.push_back({probes[at].point, probes[at].layer % 2 ? -heights[at] : heights[at], height});
+  }
+}
+
+// Newton's steps down the gradient, each a little too long, so that the last one crosses the surface.
+std::vector<Point> Hunt::descend(std::vector<Lead> leads) const {
+  const Box& box = samples_.box;
+  const double overshoot = smaller(error_, box.size() / 1024);
+  std::vector<Bracket> brackets;
+  for (int step = 0; step < kMostSteps && !leads.empty(); ++step) {
+    std::vector<Point> points;
+    const auto difference = [&](const Lead& lead, int axis) {
+      return std::copysign(lead.reach / 32, box.center()[axis] - lead.point[axis]);
+    };
+    for (const Lead& lead : leads)
+      for (int axis = 0; axis < 3; ++axis) points.emplace_back(lead.point)[axis] += difference(lead, axis);
+    std::vector<double> values = field_.values_at(job_, points);
+    points.clear();
+    for (std::size_t at = 0; at < leads.size(); ++at) {
+      const Lead& lead = leads[at];
+      const auto slope = [&](int axis) { return (values[3 * at + axis] - lead.value) / difference(lead, axis); };
+      const Vec3 gradient = {slope(0), slope(1), slope(2)};
+      const double distance = smaller(std::abs(lead.value) / larger(length(gradient), 1e-300) + overshoot, lead.reach);
+      points.push_back(box.clamped(lead.point + std::copysign(distance, -lead.value) * unit_or_zero(gradient)));
+    }
+    values = field_.values_at(job_, points);
+    std::vector<Lead> next;
+    for (std::size_t at = 0; at < leads.size(); ++at) {
+      const Lead& lead = leads[at];
+      const double moved = length(points[at] - lead.point);
+      if ((values[at] > 0) != (lead.value > 0))
+        brackets.push_back({{lead.point, points[at]}, {lead.value, values[at]}, overshoot / 4});
+      else if (std::abs(values[at]) < 0.8 * std::abs(lead.value))
+        next.push_back({points[at], values[at], moved});
+      else if (moved > overshoot && step < 2)  // it may have jumped over
+        next.push_back({lead.point, lead.value, moved / 2});
+    }
+    leads = std::move(next);
+  }
+  std::vector<Point> found;
+  for (const Root& root : find_roots(job_, field_, brackets)) {
+    const Point(&ends)[2] = brackets[found.size()].ends;
+    found.push_back(ends[0] + smaller(root.fraction + overshoot / length(ends[1] - ends[0]), 1) * (ends[1] - ends[0]));
+  }
+  return found;
+}
+
+// Each sample that is lower than both ends of the edge that it split lies in a valley. That is taken for a V.
+std::vector<Point> Hunt::search_valleys(const MeshView& mesh, const UnitMesh* tree) {
+  struct Valley {
+    // The floor of a V that is as steep as the steeper wall: its place and its height.
+    std::pair<double, double> floor() const {
+      const double left = (heights[0] - heights[1]) / (places[1] - places[0]),
+                   right = (heights[2] - heights[1]) / (places[2] - places[1]);
+      const double steep = larger(left, right), width = left > right ? places[2] - places[1] : places[0] - places[1];
+      const double shift = width * std::clamp((1 - smaller(left, right) / steep) / 2, 0.1, 0.5);
+      return {places[1] + shift, heights[1] - steep * std::abs(shift)};
+    }
+    bool may_reach() const { return floor().second < heights[1] / 2; }
+    Point at(double place) const { return from + place * step; }
+
+    Point from;
+    Vec3 step;
+    double side, places[3], heights[3];
+  };
+  const Tetrahedra& cells = samples_.cells;
+  std::vector<Valley> open;
+  std::unordered_map<Word, std::size_t> valley_in;  // one for each small cube
+  for (Index vertex = std::exchange(valleys_seen_, Index(cells.points.size())); vertex < valleys_seen_; ++vertex) {
+    const auto [a, b] = cells.parents[vertex];
+    const double side = samples_.is_outside(vertex) ? 1 : -1, own = samples_.height(vertex);
+    if (!(own < smaller(side * samples_.values[a], side * samples_.values[b]))) continue;
+    const Valley valley = {cells.points[a],
+                           cells.points[b] - cells.points[a],
+                           side,
+                           {0, cells.length_of({a, vertex}) / cells.length_of({a, b}), 1},
+                           {samples_.height(a), own, samples_.height(b)}};
+    if (!valley.may_reach()) continue;
+    const Vec3 cube = (1 / (0.8 * error_)) * (valley.at(valley.floor().first) - samples_.box.low);
+    const auto [known, is_new] =
+        valley_in.try_emplace(Word(cube.x) << 42 ^ Word(cube.y) << 21 ^ Word(cube.z), open.size());
+    (is_new ? open.emplace_back() : open[known->second]) = valley;
+  }
+  const auto is_on_mesh = [&](const Valley& valley) {
+    return tree && tree->nearest(mesh, valley.at(valley.floor().first)).distance < error_ / 2;
+  };
+  open.erase(std::remove_if(open.begin(), open.end(), is_on_mesh), open.end());
+
+  std::vector<Point> found;
+  for (int step = 0; step < kMostSteps && !open.empty(); ++step) {
+    std::vector<Point> points;
+    for (const Valley& valley : open) points.push_back(valley.at(valley.floor().first));
+    const std::vector<double> values = field_.values_at(job_, points);
+    std::vector<Valley> next;
+    for (std::size_t at = 0; at < open.size(); ++at) {
+      Valley& valley = open[at];
+      const double place = valley.floor().first, height = valley.side * values[at];
+      const int end = place > valley.places[1] ? 2 : 0, replaced = height < valley.heights[1] ? 1 : end;
+      if (replaced == 1) valley.places[2 - end] = valley.places[1], valley.heights[2 - end] = valley.heights[1];
+      valley.places[replaced] = place, valley.heights[replaced] = height;
+      if ((values[at] > 0) != (valley.side > 0))
+        found.push_back(points[at]);
+      else if (valley.may_reach())
+        next.push_back(valley);
+    }
+    open = std::move(next);
+  }
+  return found;
+}
+
+std::vector<Point> Hunt::missed_by(const MeshView& mesh) {
+  std::optional<UnitMesh> tree;
+  std::vector<Lead> leads;
+  add_pits(leads);
+  if (mesh.faces) add_dents(mesh, tree.emplace(job_, mesh), leads);
+  std::vector<Point> found = descend(std::move(leads));
+  const std::size_t descents = found.size();
+  for (const Point& point : search_valleys(mesh, tree ? &*tree : nullptr)) found.push_back(point);
+  // A descent ends a little beyond the surface, so it may be that much further from a mesh that is right.
+  std::vector<Point> missed;
+  const double size = samples_.box.size();
+  for (std::size_t at = 0; at < found.size(); ++at) {
+    const double near = at < descents ? smaller(error_, size / 256) + smaller(error_, size / 1024) : error_ / 2;
+    if (!tree || tree->nearest(mesh, found[at]).distance > near)
+      missed.push_back(found[at]), parts_found_ += at < descents;
+  }
+  return missed;
+}
+
+}  // namespace o2m

@@ -1,0 +1,47 @@
+// Searches for the parts, voids and bumps that lie between the samples, from the slope of the field around them.
+//
+// A part shows from afar: the field falls toward it. So the search starts at each sample that is nearer to the level
+// than all its neighbours, and at each point above the mesh that is nearer than those beside it at the same height.
+// From there it follows the gradient to the surface. Flakes lie on the floors of valleys, which it crosses.
+#pragma once
+
+#include <unordered_set>
+
+#include "cpu/adaptive/samples.h"
+#include "cpu/spatial/tree.h"
+
+namespace o2m {
+
+class Hunt {
+ public:
+  Hunt(Job& job, const SampledField& field, const Samples& samples, double error)
+      : job_(job), field_(field), samples_(samples), error_(error) {}
+
+  // Points just beyond the surface, where the mesh lacks it. A later call looks only at what is new.
+  std::vector<Point> missed_by(const MeshView& mesh);
+  // How many of all those were found by descent, and so are no mere flakes.
+  std::size_t parts_found() const { return parts_found_; }
+
+ private:
+  // A point to descend from.
+  struct Lead {
+    Point point;
+    double value, reach;  // the longest step to take from there
+  };
+
+  void add_pits(std::vector<Lead>& leads);
+  void add_dents(const MeshView& mesh, const UnitMesh& tree, std::vector<Lead>& leads);
+  std::vector<Point> search_valleys(const MeshView& mesh, const UnitMesh* tree);
+  std::vector<Point> descend(std::vector<Lead> leads) const;
+
+  Job& job_;
+  const SampledField& field_;
+  const Samples& samples_;
+  const double error_;
+  std::size_t parts_found_ = 0;
+  Index valleys_seen_ = 0;           // the samples below this have been looked at
+  std::vector<char> has_led_;        // for each sample
+  std::unordered_set<Word> probed_;  // the cubes of the grids above the mesh
+};
+
+}  // namespace o2m

@@ -1,0 +1,67 @@
+// Points of the true surface, each listed under a face that is close to it, as in Klein, Liebich and Strasser's "Mesh
+// Reduction with Error Control" (1996). A collapse must find a new face for each point of the faces that it changes.
+#pragma once
+
+#include "cpu/spatial/tree.h"
+
+namespace o2m {
+
+// What is known of the true surface, beyond the mesh that was sampled from it.
+struct Evidence {
+  struct Face {
+    float lift;   // the surface's mean height above it
+    float doubt;  // from 0 to 1: how rough the surface is between its witnesses
+  };
+  struct Witness {
+    Point point;
+    Index face;  // that is close to it
+  };
+
+  Box box;
+  const Face* faces;
+  const Witness* witnesses;
+  std::size_t count;
+  bool is_checked_later = false;  // as a whole, so that no collapse need be refused on suspicion
+};
+
+struct WitnessLists {
+  struct Entry {
+    float place[3];
+    float allowed;  // its squared distance; more than the limit's if it was further off to begin with
+    Index next;
+  };
+
+  void add(const Point& point, Index face, double allowed) {
+    entries.push_back({{float(point[0]), float(point[1]), float(point[2])}, float(allowed), first[face]});
+    first[face] = Index(entries.size() - 1);
+  }
+
+  Buffer<Index> first;  // for each face
+  Buffer<Entry> entries;
+};
+
+// One thread's scratch for moving witnesses from the faces around a collapse to those that it leaves.
+class WitnessCheck {
+ public:
+  void clear() { faces_.clear(), gone_.clear(); }
+  void add_face(Index face, const Corners& corners);
+  void add_face_that_goes(Index face) { gone_.push_back(face); }
+  // Whether every witness is close to one of the new faces. If so, `move_witnesses` lists it there.
+  bool finds_homes(const WitnessLists& lists);
+  void move_witnesses(WitnessLists& lists) const;
+
+ private:
+  struct Face {
+    Corners corners;
+    Index index;
+    float planes[4][4];  // by component: the face's own, and one through each edge that looks inward
+  };
+
+  int home_for(const WitnessLists::Entry& witness, int likeliest) const;
+
+  std::vector<Face> faces_;
+  std::vector<Index> gone_;
+  std::vector<std::pair<Index, Index>> moves_;  // a witness and its new face
+};
+
+}  // namespace o2m

@@ -1,0 +1,229 @@
+#include "cpu/remesh/gauge.h"
+
+namespace o2m {
+namespace {
+
+// Steps from the mesh, in tolerances. They are closest around 1, where a step field's distance has to be told from it.
+constexpr double kLadder[] = {0.3, 0.55, 0.75, 0.88, 1, 1.25, 1.7, 2.5, 4, 8};
+constexpr std::size_t kRungs = std::size(kLadder);
+constexpr double kBalls[] = {0.9, 1.5, 3};
+// A place this far off, in tolerances, may be on the flank of a miss.
+constexpr double kSuspect = 0.8;
+constexpr std::size_t kFewestClimbs = 16, kMostClimbs = 48, kMostTips = 128;
+
+void sort_worst_first(std::vector<Gap>& gaps) {
+  std::stable_sort(gaps.begin(), gaps.end(), [](const Gap& a, const Gap& b) { return a.distance > b.distance; });
+}
+
+Vec3 ring_direction(Vec3 axis, double turns) {
+  const std::array<Vec3, 2> axes = axes_across(axis);
+  return std::cos(2 * M_PI * turns) * axes[0] + std::sin(2 * M_PI * turns) * axes[1];
+}
+
+// Where the chord through two values of opposite sign has its root. A field that is flat at the level gives no slope.
+double root_between(double from, double from_value, double to, double to_value) {
+  if (smaller(std::abs(from_value), std::abs(to_value)) < 1e-200) return (from + to) / 2;
+  return from + (to - from) * from_value / (from_value - to_value);
+}
+
+}  // namespace
+
+std::vector<double> Gauge::values_at(std::vector<Point> points) const {
+  for (Point& point : points) point = editor_.unit_bounds.clamped(point);
+  return field_.values_at(job_, points);
+}
+
+Gap Gauge::place_near(const Point& point) {
+  const Corners corners = editor_.corners(editor_.nearest(point).face);
+  return {nearest_on_triangle(point, corners), unit_or_zero(normal_of(corners))};
+}
+
+// With two values for each: its distance if that is harmless, and else the least that is suspect.
+void Gauge::screen(std::vector<Gap>& gaps) const {
+  std::vector<Point> points;
+  for (const Gap& gap : gaps) points.push_back(gap.on_mesh);
+  const std::vector<double> here = values_at(points);
+  const double step = kSuspect * tolerance_;
+  for (std::size_t at = 0; at < gaps.size(); ++at)
+    points[at] = points[at] + (here[at] > 0 ? -step : step) * gaps[at].normal;
+  const std::vector<double> there = values_at(points);
+  for (std::size_t at = 0; at < gaps.size(); ++at) {
+    const bool is_cap = !(here[at] > 0) && editor_.unit_bounds.walls_at(gaps[at].on_mesh);
+    gaps[at].distance = is_cap                              ? 0
+                        : (here[at] > 0) == (there[at] > 0) ? step
+                                                            : root_between(0, here[at], step, there[at]);
+  }
+}
+
+void Gauge::measure_along_normals(std::vector<Gap>& gaps) const {
+  std::vector<Point> points;
+  for (const Gap& gap : gaps) points.push_back(gap.on_mesh);
+  const std::vector<double> here = values_at(points);
+  const auto along = [&](std::size_t at, double steps) {
+    return gaps[at].on_mesh + (here[at] > 0 ? -steps : steps) * tolerance_ * gaps[at].normal;
+  };
+  points.clear();
+  for (std::size_t at = 0; at < gaps.size(); ++at)
+    for (const double steps : kLadder) points.push_back(along(at, steps));
+  const std::vector<double> values = values_at(points);
+  for (std::size_t at = 0; at < gaps.size(); ++at) {
+    const double* own = &values[at * kRungs];
+    std::size_t rung = 0;
+    while (rung < kRungs && (own[rung] > 0) == (here[at] > 0)) ++rung;
+    const bool is_cap = !(here[at] > 0) && editor_.unit_bounds.walls_at(gaps[at].on_mesh);
+    const double steps = is_cap           ? 0
+                         : rung == kRungs ? kLadder[kRungs - 1]
+                                          : root_between(rung ? kLadder[rung - 1] : 0, rung ? own[rung - 1] : here[at],
+                                                         kLadder[rung], own[rung]);
+    gaps[at].distance = steps * tolerance_;
+    gaps[at].on_surface = rung == kRungs ? gaps[at].on_mesh : editor_.unit_bounds.clamped(along(at, steps));
+  }
+}
+
+// A pattern search over the mesh, in steps that start at a part of a face's size.
+void Gauge::climb(std::vector<Gap>& gaps) {
+  constexpr int kWays = 3;
+  double stride = 1.0 / 5;
+  for (int turn = 0; turn < 4; ++turn, stride *= 0.6) {
+    std::vector<Gap> trials;
+    for (const Gap& gap : gaps) {
+      const double size = std::sqrt(length(normal_of(editor_.corners(editor_.nearest(gap.on_mesh).face))));
+      const double step = stride * std::clamp(size, 4 * tolerance_, 40 * tolerance_);
+      for (int way = 0; way < kWays; ++way)
+        trials.push_back(place_near(gap.on_mesh + step * ring_direction(gap.normal, (way + turn / 2.0) / kWays)));
+    }
+    measure_along_normals(trials);
+    for (std::size_t at = 0; at < trials.size(); ++at)
+      if (trials[at].distance > gaps[at / kWays].distance) gaps[at / kWays] = trials[at];
+  }
+}
+
+// A normal misses a thin tip that goes on beyond the mesh. So the field's extreme is sought across the way ahead.
+void Gauge::add_tips(const std::vector<Index>& vertices, std::vector<Gap>& gaps) {
+  std::vector<Gap> tips;  // `normal` leads out of the solid if `distance` is positive, and into it at a pit
+  for (const Index vertex : vertices) {
+    if (editor_.mesh.kind(vertex) != HalfEdgeMesh::kInner || editor_.unit_bounds.walls_at(editor_.points[vertex]))
+      continue;
+    const Point& point = editor_.points[vertex];
+    Vec3 ahead{}, up{};
+    editor_.mesh.around(vertex, [&](Index edge) {
+      const Vec3 a = editor_.points[editor_.mesh.to(edge)] - point,
+                 b = editor_.points[editor_.mesh.from(editor_.mesh.previous(edge))] - point;
+      const Vec3 normal = corner_normal(a, b);
+      up = up + normal;
+      ahead = ahead - length(normal) * (unit_or_zero(a) + unit_or_zero(b));
+    });
+    ahead = unit_or_zero(ahead);
+    double sharpness = 1;
+    editor_.mesh.for_each_neighbour(vertex, [&](Index other) {
+      sharpness = smaller(sharpness, dot(ahead, unit_or_zero(point - editor_.points[other])));
+    });
+    if (sharpness > 0.3)
+      tips.push_back({point, ahead, point + kSuspect * tolerance_ * ahead, std::copysign(sharpness, dot(ahead, up))});
+  }
+  std::stable_sort(tips.begin(), tips.end(),
+                   [](const Gap& a, const Gap& b) { return std::abs(a.distance) > std::abs(b.distance); });
+  tips.resize(std::min(tips.size(), kMostTips));
+
+  constexpr int kWays = 7;
+  std::vector<double> best(tips.size(), HUGE_VAL);
+  for (double radius = 0.6 * tolerance_; radius > 0.03 * tolerance_; radius *= 0.4) {
+    std::vector<Point> points;
+    for (const Gap& tip : tips)
+      for (int way = 0; way < kWays; ++way)
+        points.push_back(tip.on_surface + (way ? radius : 0) * ring_direction(tip.normal, way / (kWays - 1.0)));
+    const std::vector<double> values = values_at(points);
+    for (std::size_t at = 0; at < points.size(); ++at)
+      if (const double height = tips[at / kWays].distance > 0 ? values[at] : -values[at]; height < best[at / kWays])
+        best[at / kWays] = height, tips[at / kWays].on_surface = points[at];
+  }
+  std::vector<Gap> beyond;
+  for (std::size_t at = 0; at < tips.size(); ++at)
+    if (best[at] < 0) beyond.push_back({tips[at].on_surface, std::copysign(1.0, tips[at].distance) * tips[at].normal});
+  measure_along_normals(beyond);
+  for (const Gap& gap : beyond) gaps.push_back({place_near(gap.on_surface).on_mesh, gap.normal, gap.on_surface, 0});
+}
+
+// Beside a rim or in a groove, the surface may be much nearer than it is along the normal. Each ball is sampled, and
+// then searched ever more closely around its best point, since a needle may be far thinner than the tolerance.
+void Gauge::look_all_around(std::vector<Gap>& gaps) const {
+  struct Search {
+    Gap* gap;
+    double side;
+    Point best{};
+    double lowest = HUGE_VAL;
+  };
+  std::vector<Search> open;
+  std::vector<Point> points;
+  for (Gap& gap : gaps)
+    if (gap.distance > kBalls[0] * tolerance_) open.push_back({&gap, 0}), points.push_back(gap.on_mesh);
+  const std::vector<double> here = values_at(points);
+  for (std::size_t at = 0; at < open.size(); ++at) open[at].side = here[at] > 0 ? 1 : -1;
+
+  constexpr int kWays = 20;
+  for (int turn = 0; turn < 4 && !open.empty(); ++turn) {
+    // The first turn takes a ball of each size. The others stay within the smallest.
+    const std::size_t balls = turn ? 1 : std::size(kBalls);
+    points.clear();
+    for (const Search& search : open)
+      for (std::size_t ball = 0; ball < balls; ++ball)
+        for (int way = 0; way < kWays; ++way) {
+          const double height = (2 * way + 1.0) / kWays - 1, radius = kBalls[ball] * tolerance_;
+          const Vec3 direction = height * search.gap->normal +
+                                 std::sqrt(1 - height * height) *
+                                     ring_direction(search.gap->normal, way * 0.381966 + 0.3 * double(ball + turn));
+          const Vec3 step = turn ? (search.best - search.gap->on_mesh) + std::pow(0.4, turn) * radius * direction
+                                 : radius * direction;
+          points.push_back(search.gap->on_mesh + smaller(1, radius / length(step)) * step);
+        }
+    const std::vector<double> values = values_at(points);
+    for (std::size_t at = 0; at < points.size(); ++at) {
+      Search& search = open[at / kWays / balls];
+      Gap& gap = *search.gap;
+      if (at / kWays % balls == 0 && search.side * values[at] < search.lowest)
+        search.lowest = search.side * values[at], search.best = points[at];
+      if (const double away = length(points[at] - gap.on_mesh);
+          (values[at] > 0) != (search.side > 0) && away < gap.distance) {
+        if (gap.distance >= kLadder[kRungs - 1] * tolerance_ || away < gap.distance / 2)
+          gap.on_surface = editor_.unit_bounds.clamped(points[at]);
+        gap.distance = away;
+      }
+    }
+    const auto is_settled = [&](const Search& search) {
+      return search.gap->distance <= 1.001 * kBalls[0] * tolerance_;
+    };
+    open.erase(std::remove_if(open.begin(), open.end(), is_settled), open.end());
+  }
+}
+
+// A speck or a flake may be too small for any search to meet again.
+void Gauge::look_at_known_points(std::vector<Gap>& gaps) {
+  for (Gap& gap : gaps) {
+    if (gap.distance <= tolerance_ || !known_.faces) continue;
+    if (!known_tree_) known_tree_.emplace(job_, known_);
+    for (const Index vertex : known_.triangles[known_tree_->nearest(known_, editor_.frame.from_unit(gap.on_mesh)).face])
+      if (const Point point = editor_.frame.to_unit(known_.points[vertex]); length(point - gap.on_mesh) < gap.distance)
+        gap.on_surface = point, gap.distance = length(point - gap.on_mesh);
+  }
+}
+
+std::vector<Gap> Gauge::worst_near(std::vector<Gap> gaps, const std::vector<Index>& vertices) {
+  screen(gaps);
+  sort_worst_first(gaps);
+  const auto suspects =
+      std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) { return gap.distance >= kSuspect * tolerance_; });
+  gaps.resize(std::min(gaps.size(), std::max(std::size_t(suspects), kFewestClimbs)));
+  measure_along_normals(gaps);
+  sort_worst_first(gaps);
+  std::vector<Gap> climbers(gaps.begin(), gaps.begin() + std::ptrdiff_t(std::min(gaps.size(), kMostClimbs)));
+  climb(climbers);
+  std::copy(climbers.begin(), climbers.end(), gaps.begin());
+  look_all_around(gaps);
+  look_at_known_points(gaps);
+  add_tips(vertices, gaps);
+  for (Gap& gap : gaps) gap.distance = larger(gap.distance, editor_.nearest(gap.on_surface).distance);
+  sort_worst_first(gaps);
+  return gaps;
+}
+
+}  // namespace o2m
