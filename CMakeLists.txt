@@ -41,7 +41,7 @@ if(ONNX2MESH_STANDALONE)
   add_executable(_native tests/cpu/standalone.cpp ${sources})
   set_target_properties(_native PROPERTIES OUTPUT_NAME standalone)
 else()
-  find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
+  find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
   find_package(nanobind CONFIG REQUIRED)
   # nanobind uses the stable ABI from Python 3.12 on.
   nanobind_add_module(_native STABLE_ABI NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS ${sources})

@@ -138,7 +138,8 @@ def trained(network: nn.Module, shape: Callable[[Tensor], Tensor]) -> nn.Module:
 
 def export(network: nn.Module, name: str, *outputs: str) -> None:
     path, axes = Path(__file__).with_name(f"{name}.onnx"), {port: {0: "n"} for port in ("points", *outputs)}
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         # The TorchScript exporter, because the other stores the source's paths in the file.
         torch.onnx.export(
             network.eval(),

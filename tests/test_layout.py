@@ -2,9 +2,9 @@
 
 import ast
 import graphlib
+import importlib
 import re
 import sys
-import tomllib
 from pathlib import Path
 
 import pytest
@@ -101,6 +101,7 @@ def test_each_folder_is_small_and_says_what_it_guarantees():
 
 
 def test_every_package_that_is_imported_is_one_that_users_get():
+    tomllib = importlib.import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
     project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
     extras = [project["optional-dependencies"][name] for name in ("cuda", "dask", "learn", "web")]
     declared = {re.match(r"[\w-]+", line)[0] for lines in (project["dependencies"], *extras) for line in lines}

@@ -18,11 +18,14 @@ class Box:
 
     @classmethod
     def of(cls, bounds: ArrayLike) -> Box:
-        """From X0 Y0 Z0 X1 Y1 Z1, flat or as two corners."""
+        """From X0 Y0 Z0 X1 Y1 Z1, flat or as two corners, or from R for the box from -R to R."""
         try:
-            low, high = np.array(bounds, float).reshape(2, 3) + 0.0
+            numbers = np.array(bounds, float)
+            low, high = (numbers.ravel() * np.repeat([-1, 1], 3) if numbers.size == 1 else numbers).reshape(2, 3) + 0.0
         except (TypeError, ValueError):
-            raise UsageError("--bounds takes six numbers: X0 Y0 Z0 X1 Y1 Z1.") from None
+            raise UsageError(
+                "--bounds takes six numbers, X0 Y0 Z0 X1 Y1 Z1, or one, R, for the box from -R to R."
+            ) from None
         if not (np.all(low < high) and np.abs([low, high]).max() < 1e30):
             raise UsageError("--bounds takes X0 Y0 Z0 X1 Y1 Z1: finite, and each of the first three below its partner.")
         box = cls(low, high)

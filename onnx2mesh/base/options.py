@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -26,9 +26,11 @@ class BindingOptions(TypedDict, total=False):
     input: Mapping[str, ArrayLike | str | os.PathLike[str]] | None
     point_input: str | Sequence[str] | None
     coordinates: Coordinates | None
-    output: str | None
+    output: str | int | None
     channel: int | str | Sequence[int] | None
     dequantize: bool | None
+    like: Any
+    batch_size: int | None
 
 
 class SurfaceOptions(BindingOptions, total=False):
@@ -64,7 +66,7 @@ class MeshingOptions(SurfaceOptions, total=False):
     fill_holes: bool
     fill_cavities: bool
     min_component: float
-    colors: str | None
+    colors: str | Callable[..., Any] | None
     normals: bool
 
 

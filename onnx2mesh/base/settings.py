@@ -6,10 +6,12 @@ import math
 import numbers
 import operator
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from typing import TYPE_CHECKING, Any, Self, get_args
+from typing import TYPE_CHECKING, Any, get_args
+
+from typing_extensions import Self
 
 from .errors import UsageError, quoted
 from .options import Coordinates, Device, Inside, Method, Progress, Seeding, Up
@@ -31,6 +33,7 @@ _RANGES = {
     "scale": (False, -1e100, 1e100),
     "weld": (False, 0, 1e300),
     "threads": (True, 1, 4096),
+    "batch_size": (True, 1, 2**31 - 1),
     "max_cells": (True, 1, math.inf),
     "resolution": (True, 2, 4096),
     "simplify": (False, 1e-9, 1),
@@ -117,9 +120,11 @@ class Binding(OptionGroup):
     input: Mapping[str, ArrayLike | str | os.PathLike[str]] | None = None
     point_input: str | Sequence[str] | None = None
     coordinates: Coordinates | None = None
-    output: str | None = None
+    output: str | int | None = None
     channel: int | str | Sequence[int] | None = None
     dequantize: bool | None = None
+    like: Any = None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -174,7 +179,7 @@ class Placement(OptionGroup):
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Binding, Edits, Placement):
-    colors: str | None = None
+    colors: str | Callable[..., Any] | None = None
     view_input: str | None = None
     normals: bool = False
     level: float | None = None

@@ -10,7 +10,7 @@ import click
 
 from ..base.errors import Error, UsageError, in_flags, printable
 from ..base.version import VERSION
-from . import devices, learning, meshing, toolkit
+from . import devices, learning, meshing, options, toolkit
 
 
 class _MeshByDefault(click.Group):
@@ -20,7 +20,7 @@ class _MeshByDefault(click.Group):
         # A lone word that is no file is more likely a mistyped command, for which click has a hint.
         if is_other and (not args[0].isalpha() or os.path.exists(args[0])):
             args = ["mesh", *args]
-        return super().parse_args(ctx, args)
+        return super().parse_args(ctx, options.with_six_bounds(args))
 
     def format_usage(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write_usage(ctx.command_path, "MODEL.onnx OUT.obj [OPTIONS]")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -29,6 +30,21 @@ def group(*decorators: Decorator) -> Decorator:
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None and value is not False}
+
+
+def with_six_bounds(words: list[str]) -> list[str]:
+    """Spells out `--bounds R`, since click takes a fixed number of values."""
+
+    def is_number(index: int) -> bool:
+        return index < len(words) and bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", words[index]))
+
+    words = list(words)
+    for at in reversed(range(words.index("--") if "--" in words else len(words))):
+        if words[at].startswith("--bounds="):
+            words[at : at + 1] = words[at].split("=", 1)
+        if words[at] == "--bounds" and is_number(at + 1) and not is_number(at + 2):
+            words[at + 1 : at + 2] = [str(-float(words[at + 1]))] * 3 + [words[at + 1]] * 3
+    return words
 
 
 def named_file(text: str) -> tuple[str, Path]:
@@ -103,7 +119,9 @@ _surface, _model, _method, _edit, _look, _place = map(
 FIELD = group(
     _surface("level", "L", "The output on the surface. [0; 0.5 after a Sigmoid]", type=float),
     _surface("inside", "negative|positive", "The solid side. [the one with less of the walls]"),
-    _surface("bounds", "X0 Y0 Z0 X1 Y1 Z1", "The box. [the model's own, or -1 to 1]", type=float, nargs=6),
+    _surface(
+        "bounds", "X0 Y0 Z0 X1 Y1 Z1", "The box; R alone is -R to R. [the model's own, or -1 to 1]", type=float, nargs=6
+    ),
     _model(
         "input",
         "NAME=FILE",
@@ -116,6 +134,7 @@ FIELD = group(
     _model("output", "NAME", "The output that is the field."),
     _model("channel", "K|I,J,...|all", "Its channel, or the union of several."),
     _model("view-input", "NAME", "The input that takes a viewing direction."),
+    _model("batch-size", "N", "The most points to evaluate in one call.", type=int),
     _model("dequantize", "", "Do not round the values of a quantised model."),
 )
 

@@ -14,8 +14,9 @@ from ..base.box import Box
 from ..base.options import Inside
 from .ir import LayerIR
 
-# What the last operation of a field says of its values: that they lie between 0 and 1, or that they stay above 0.
-Ending = Literal["probability", "positive"]
+# What the last operation of a field says of its values: that they lie between 0 and 1, that they stay above 0, or
+# that they are 1 for solid and 0 for empty.
+Ending = Literal["probability", "positive", "truth"]
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,16 @@ class Traits:
 
 
 class Field(Protocol):
+    is_callers: bool  # the caller's own code, which is never run beyond the box, and is slow to lower
+
     @property
     def traits(self) -> Traits: ...
 
-    def values(self, points: Array) -> Array:
-        """The chosen channels at any positive number of [n, 3] points, as [n, channels] in float64."""
+    def values(self, points: Array, views: Array | None = None) -> Array:
+        """The chosen channels at any positive number of [n, 3] points, as [n, channels] in float64.
+
+        Each is seen along its own direction in `views`, if the field takes one.
+        """
 
     def ending(self, points: Array, values: Array) -> Ending | None:
         """What gave these values at these points, if it is known to limit them."""

@@ -129,14 +129,19 @@ class Interface:
             output = np.moveaxis(
                 output, self.axis if self.axis in axes and output.ndim == len(self.shape) else axes[-1], -1
             )
-        chosen = list(self.channels or range(channels))
-        if (self.channels is None and channels > 1) or not -channels <= min(chosen) <= max(chosen) < channels:
-            choices = ", ".join(map(str, range(channels))) if channels <= 8 else f"0 to {channels - 1}"
-            raise UsageError(
-                f"The output {quoted(self.output)} has {channels} channel{'s' * (channels > 1)}: {choices}.\n"
-                "Choose the field's with --channel K, or take their union with --channel all."
-            )
+        chosen = chosen_channels(self.channels, channels, f"The output {quoted(self.output)}")
         return output.reshape(points, channels)[:, chosen]
+
+
+def chosen_channels(wanted: tuple[int, ...] | None, channels: int, owner: str) -> list[int]:
+    chosen = list(wanted or range(channels))
+    if (wanted is None and channels > 1) or not -channels <= min(chosen) <= max(chosen) < channels:
+        choices = ", ".join(map(str, range(channels))) if channels <= 8 else f"0 to {channels - 1}"
+        raise UsageError(
+            f"{owner} has {channels} channel{'s' * (channels > 1)}: {choices}.\n"
+            "Choose the field's with --channel K, or take their union with --channel all."
+        )
+    return chosen
 
 
 def free_inputs(model: Model) -> list[Port]:
@@ -205,7 +210,7 @@ def _repetitions(interface: Interface) -> Iterator[dict[Port, int]]:
         yield named | {port: possible[port] for port in chosen}
 
 
-def _chosen_output(model: Model, name: str | None) -> str:
+def _chosen_output(model: Model, name: str | int | None) -> str:
     outputs = [Port.of(info) for info in model.proto.graph.output]
     if name in [port.name for port in outputs] or (name is None and len(outputs) == 1):
         return name or outputs[0].name

@@ -62,7 +62,8 @@ def read_model(source: OnnxSource) -> Model:
         name, path = quoted(os.fspath(source)), Path(source)
         proto = _parse(_read_bytes(Path(source), name), name)
     else:
-        raise UsageError(f"A model is a path, bytes, a ModelProto or a Network, not a {type(source).__name__}.")
+        kind = type(source).__name__
+        raise UsageError(f"A model is a path, bytes, a ModelProto, a Network, a function or a module, not a {kind}.")
 
     if not proto.graph.output or not proto.opset_import:
         raise ModelError(f"{name} is incomplete: it lacks a graph or its opset.\nCopy or export it again.")
@@ -156,7 +157,8 @@ def _parse_text(data: bytes, name: str) -> onnx.ModelProto | None:
     }
     kind = next((kind for kind, opening in openings.items() if re.match(opening, start)), None)
     try:
-        with warnings.catch_warnings(action="ignore"):  # that onnxtxt is experimental
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that onnxtxt is experimental
             return (
                 onnx.serialization.registry.get(kind).deserialize_proto(decoded(data), onnx.ModelProto())
                 if kind

@@ -32,13 +32,14 @@ _SHOWN = 4
 
 
 class NotPiecewiseLinear(ModelError):
-    def __init__(self, obstacles: Iterable[Obstacle]) -> None:
+    def __init__(self, obstacles: Iterable[Obstacle], causes: str = "") -> None:
+        """`causes` is for a field that has no graph in which to name obstacles."""
         self.obstacles = sorted(obstacles, key=lambda obstacle: obstacle.position)
         lines = [f"  {obstacle}" for obstacle in self.obstacles[:_SHOWN]]
         if rest := self.obstacles[_SHOWN:]:
             operators = ", ".join(sorted({printable(obstacle.operator) for obstacle in rest}))
             lines.append(f"  and {len(rest)} more ({operators}); `onnx2mesh inspect` lists them all")
-        self.causes = "\n".join(
+        self.causes = causes or "\n".join(
             ["The output is not a continuous piecewise-linear function of the point, so it has no exact mesh:", *lines]
         )
         # Quantised values make a staircase, which sampling would only find to be noise.
@@ -52,7 +53,7 @@ class NotPiecewiseLinear(ModelError):
         super().__init__(f"{self.causes}\n{self.offer}: add {' '.join(self.remedy)}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.obstacles,)
+        return type(self), (self.obstacles, self.causes)
 
 
 def _varies(value: Any) -> bool:

@@ -94,7 +94,7 @@ def _way_to_close(surface: Surface) -> str:
     # A network means nothing beyond where it was trained, so there a wider box only adds noise.
     wider, smaller = None, clear_box((0.9, 0.75, 0.6, 0.5, 0.4, 0.25))
     with suppress(ModelError):  # it may not even run there
-        wider = clear_box((1.1, 1.25, 1.5, 2))
+        wider = None if surface.field.is_callers else clear_box((1.1, 1.25, 1.5, 2))
     if smaller:
         otherwise = f" If not, take it in with --bounds {wider}." if wider else ""
         return (
@@ -102,6 +102,8 @@ def _way_to_close(surface: Surface) -> str:
         )
     if wider:
         return f"Close it with --cap, or take it all in with --bounds {wider}."
+    if surface.field.is_callers:
+        return "Close it with --cap, or give --bounds that hold all of the shape."
     return "Close it with --cap. If the model was trained in a smaller box, give that as --bounds."
 
 

@@ -1,10 +1,12 @@
-"""Vertex colours, from three channels of a model's output."""
+"""Colours, from three channels of a model's output, or from a function of the caller's."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +14,39 @@ from ..base.arrays import Array
 from ..base.errors import Error, UsageError, listed, printable, quoted
 from ..base.run import current_run, tell
 from ..base.settings import Settings
-from ..sources.network import Network, box_of, field_of, parsed_model
+from ..field.protocol import Field
+from ..sources.function_field import FunctionField, takes
+from ..sources.network import Network, box_of, field_of, parsed_model, with_binding
 
 
 class Painter:
     """Made before the meshing, so that a mistake in --colors is told at once."""
 
     def __init__(self, network: Network, settings: Settings) -> None:
-        text, outputs = str(settings.colors), [output.name for output in parsed_model(network).proto.graph.output]
+        self.other_output: str | None = None
+        self.warnings: list[str] = []
+        self._are_logits: bool | None = None
+        box = box_of(network, settings.bounds)
+        if callable(settings.colors):
+            self._field: Field = _function_for(settings.colors, network, settings)
+            owner, advice = "The function for the colours", "It must return [n, 3]."
+        else:
+            name, channels = self._output_for(str(settings.colors), network, settings)
+            self._field = field_of(network, replace(settings, output=name, channel=channels))
+            owner, advice = f"The output {quoted(name)}", f"Name them, as in --colors {printable(name)}:{{}}."
+        point_type = np.dtype(self._field.traits.point_type)
+        self._domain = box.rounded_inward(point_type) if point_type.kind == "f" else box
+        if (count := self._field.values(box.spread(2)).shape[1]) != 3:
+            advice = advice.replace(":{}.", ":0,1,2." if count > 3 else ":0,0,0.")
+            raise UsageError(f"{owner} has {count} channel{'s' * (count > 1)}, and a colour needs three.\n{advice}")
+
+    def _output_for(self, text: str, network: Network, settings: Settings) -> tuple[str, str]:
+        if parsed := parsed_model(network):
+            outputs = [output.name for output in parsed.proto.graph.output]
+        else:
+            field = field_of(network, settings)
+            assert isinstance(field, FunctionField)
+            outputs = field.output_names()
         # A name may itself hold a colon, as TensorFlow's do.
         chosen = None if text in outputs else re.fullmatch(r"(?s)(.*):\s*(-?\d+\s*,\s*-?\d+\s*,\s*-?\d+)\s*", text)
         name = chosen[1] if chosen else text
@@ -30,33 +57,48 @@ class Painter:
             )
         # Of two outputs, the one that is not the colour is the field.
         self.other_output = outputs[1 - outputs.index(name)] if len(outputs) == 2 and not chosen else None
-        self._field = field_of(network, replace(settings, output=name, channel=chosen[2] if chosen else "all"))
-        if (count := self._field.values(box_of(network, settings.bounds).spread(2)).shape[1]) != 3:
-            raise UsageError(
-                f"The output {quoted(name)} has {count} channel{'s' * (count > 1)}, and a colour needs three.\n"
-                f"Name them, as in --colors {printable(name)}:{'0,1,2' if count > 3 else '0,0,0'}."
-            )
+        return name, chosen[2] if chosen else "all"
 
-    def paint(self, vertices: Array, views: Array) -> tuple[Array, list[str]]:
-        """The colour of each point, seen along its own direction, and any warnings."""
+    def paint(self, points: Array, views: Array) -> Array:
+        """The colour of each point, seen along its own direction. The first call decides what range they have."""
+        colors = self._values(self._domain.clamped(points), views)
+        if np.isnan(colors).any():
+            count = np.isnan(colors).any(axis=1).sum()
+            raise Error(f"The colours are NaN at {count:,} points of the surface.\nCheck the model's inputs.")
+        if self._are_logits is None:
+            low, high = np.quantile(np.clip(colors, -1e30, 1e30), [0.01, 0.99])
+            span = f"The colours range from {low:.3g} to {high:.3g}, not from 0 to 1"
+            # Many radiance fields leave their Sigmoid to the renderer. No other usual range goes below -1.
+            self._are_logits = bool(low < -1.1)
+            if self._are_logits:
+                self.warnings.append(f"{span}, so they are taken for logits and put through a Sigmoid.")
+            elif low < -0.1 or high > 1.1:
+                self.warnings.append(f"{span}, and are clipped to that.")
+        return np.exp(-np.logaddexp(0, -colors)) if self._are_logits else np.clip(colors, 0, 1)
+
+    def _values(self, points: Array, views: Array) -> Array:
         threads, step, parts = current_run().threads, self._field.traits.batch_size, list[Array]()
         with ThreadPoolExecutor(threads) as pool:
-            for first in range(0, len(vertices), 8 * threads * step):
-                tell(f"{first / len(vertices):.0%}")
-                starts = range(first, min(first + 8 * threads * step, len(vertices)), step)
-                parts += pool.map(
-                    lambda at: self._field.values(vertices[at : at + step], views[at : at + step]), starts
-                )
-        colors = np.concatenate(parts)
-        if np.isnan(colors).any():
-            raise Error(
-                f"The colours are NaN at {np.isnan(colors).any(axis=1).sum():,} vertices.\nCheck the model's inputs."
-            )
-        low, high = np.quantile(np.clip(colors, -1e30, 1e30), [0.01, 0.99])
-        span = f"The colours range from {low:.3g} to {high:.3g}, not from 0 to 1"
-        # Many radiance fields leave their Sigmoid to the renderer. No other usual range goes below -1.
-        if low < -1.1:
-            return np.exp(-np.logaddexp(0, -colors)), [
-                f"{span}, so they are taken for logits and put through a Sigmoid."
-            ]
-        return np.clip(colors, 0, 1), [f"{span}, and are clipped to that."] * bool(low < -0.1 or high > 1.1)
+            each = pool.map if self._field.traits.is_shareable else map
+            for first in range(0, len(points), 8 * threads * step):
+                if len(points) > 8 * threads * step:
+                    tell(f"{first / len(points):.0%}")
+                starts = range(first, min(first + 8 * threads * step, len(points)), step)
+                parts += each(lambda at: self._field.values(points[at : at + step], views[at : at + step]), starts)
+        return np.concatenate(parts)
+
+
+def _function_for(colors: Callable[..., Any], network: Network, settings: Settings) -> FunctionField:
+    """It gets points as the field does, and those of the field's keywords that it takes."""
+    settings, box = with_binding(network, settings), box_of(network, settings.bounds)
+    own = Settings(
+        channel="all",
+        like=settings.like,
+        batch_size=settings.batch_size,
+        input={name: value for name, value in (settings.input or {}).items() if takes(colors, name)},
+        view_input=settings.view_input if takes(colors, settings.view_input or "") else None,
+    )
+    result = FunctionField(colors, own, box)
+    if result.module is None and isinstance(field := field_of(network, settings), FunctionField):
+        return FunctionField(colors, replace(own, like=field.like), box)
+    return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 from typing_extensions import Unpack
@@ -21,7 +21,7 @@ from ..mesh.editing import require_pymeshlab
 from ..mesh.mesh import edited, remeasured
 from ..mesh.placement import world_matrix
 from ..mesh.sampling import vertex_normals
-from ..sources.network import Source, load, surface_of, with_default_output
+from ..sources.network import Source, load, parsed_model, surface_of, with_default_output
 from ..sources.surface import Surface
 from .adaptive import mesh_adaptively
 from .advice import require_samplable
@@ -35,18 +35,20 @@ from .solid import Solid
 def extract(model: Source, **options: Unpack[Options]) -> Mesh:
     """The mesh of a model's level set.
 
-    `model` is a path, bytes, a `ModelProto`, or a `Network` from `load`. The options have the names
-    of the command's flags, such as `level`, `bounds`, `input={"latent": code}` and `certify=True`;
+    `model` is a path, bytes, a `ModelProto`, a `Network` from `load`, a PyTorch module, or a function of [n, 3] points.
+    The options have the names of the command's flags, such as `level`, `bounds`, `input={"latent": code}` and `certify=True`;
     docs/cli.md lists them. `progress(stage, detail)` is called as the job goes on.
     """
     settings = Settings.of(options)
     if settings.smooth or settings.fill_holes:
         require_pymeshlab()
     matrix = world_matrix(settings)
-    with running(settings.threads, settings.progress) as run, _memory_explained(), serial_blas():
+    with running(settings.threads, settings.progress) as run, _memory_explained(), ExitStack() as held:
         with stage("reading"):
             network = load(model)
-            if painter := Painter(network, settings) if settings.colors else None:
+            if parsed_model(network):  # the caller's own function keeps its threads
+                held.enter_context(serial_blas())
+            if painter := Painter(network, settings) if settings.colors is not None else None:
                 network = with_default_output(network, painter.other_output)
             surface = surface_of(network, settings)
         mesh = _carried_out(make_plan(surface, settings), surface, settings)
@@ -102,9 +104,8 @@ def _finished(mesh: Mesh, painter: Painter | None, matrix: Array | None, setting
     """With its colours and normals, and in world space."""
     if painter:
         with stage("colouring"):
-            colors, warnings = painter.paint(mesh.vertices, -vertex_normals(mesh.vertices, mesh.faces))
-            mesh = replace(mesh, colors=colors)
-            mesh.report["warnings"] += warnings
+            mesh = replace(mesh, colors=painter.paint(mesh.vertices, -vertex_normals(mesh.vertices, mesh.faces)))
+            mesh.report["warnings"] += painter.warnings
     if matrix is not None:
         with stage("placing"):
             mesh = remeasured(transformed(mesh, matrix))

@@ -44,6 +44,8 @@ def make_plan(surface: Surface, settings: Settings) -> Plan:
     if settings.method == "adaptive":
         return Plan("adaptive", tolerance or tolerance_in(box.size, DEFAULT_TOLERANCE), "it was asked for")
     must_be_exact = bool(settings.method or settings.certify or settings.weld is not None)
+    if surface.field.is_callers and tolerance is not None and not must_be_exact:
+        return Plan("adaptive", tolerance, "the caller's own field is sampled as it is")
     with stage("lowering"):
         try:
             layers = surface.lowered()

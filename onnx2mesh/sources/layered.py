@@ -15,12 +15,13 @@ from ..field.protocol import Ending, Traits
 
 
 class LayeredField:
+    is_callers = False
     traits = Traits(batch_size=2048)
 
     def __init__(self, layers: LayerIR, box: Box) -> None:
         self._layers, self._net = layers, boxed_net(kernel_layers(layers), box)
 
-    def values(self, points: Array) -> Array:
+    def values(self, points: Array, views: Array | None = None) -> Array:
         return self._layers.head.apply(native.values_at(self._net, np.ascontiguousarray(points, float)))[:, None]
 
     def ending(self, points: Array, values: Array) -> Ending | None:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any, Protocol, cast
 
 import numpy as np
+import onnx
 from numpy.typing import ArrayLike
 from typing_extensions import Unpack
 
@@ -16,6 +19,7 @@ from ..base.options import BindingOptions
 from ..base.run import running
 from ..base.settings import Binding, Settings
 from ..frontend import Model, NotPiecewiseLinear, OnnxSource, read_model
+from .function_field import FunctionField
 from .onnx_field import OnnxField
 from .surface import Surface
 
@@ -24,16 +28,17 @@ BOUNDS_KEY = "onnx2mesh.bounds"
 
 
 class Network:
-    """A parsed ONNX model, from `onnx2mesh.load`."""
+    """A parsed ONNX model, or the caller's function, from `onnx2mesh.load`."""
 
-    def __init__(self, model: Model, binding: Binding) -> None:
+    def __init__(self, model: Model | Callable[..., Any], binding: Binding) -> None:
         self._model = model
         self._binding = binding
 
     @property
     def bounds(self) -> list[float]:
         """The box that is meshed by default: from the model's metadata, or else -1 to 1."""
-        text = self._model.metadata.get(BOUNDS_KEY, "-1 -1 -1 1 1 1")
+        metadata = self._model.metadata if isinstance(self._model, Model) else {}
+        text = metadata.get(BOUNDS_KEY, "-1 -1 -1 1 1 1")
         try:
             return Box.of(text.split()).bounds
         except UsageError:
@@ -46,6 +51,8 @@ class Network:
             raise UsageError(f"Points must have shape [..., 3], not {list(points.shape)}.")
         with running():
             surface, rows = surface_of(self, settings), points.reshape(-1, 3)
+            if surface.field.is_callers and not settings.channel and not self._binding.channel and len(rows):
+                return surface.channels(rows).reshape(points.shape[:-1])
             with suppress(NotPiecewiseLinear):
                 return surface.lowered()(rows).reshape(points.shape[:-1])
             return surface.unbounded(rows).reshape(points.shape[:-1])
@@ -64,13 +71,26 @@ class Network:
         return replace(self._binding, **given)
 
 
-Source = OnnxSource | Network
+class ExportedProgram(Protocol):
+    """What `torch.onnx.export` returns."""
+
+    @property
+    def model_proto(self) -> onnx.ModelProto: ...
+
+
+Source = OnnxSource | Network | ExportedProgram | Callable[..., Any]
 
 # Functions, not methods, because the members of `Network` are public and these are not.
 
 
-def parsed_model(network: Network) -> Model:
-    return network._model
+def parsed_model(network: Network) -> Model | None:
+    """None for the caller's function."""
+    return network._model if isinstance(network._model, Model) else None
+
+
+def with_binding(network: Network, settings: Settings) -> Settings:
+    """`settings`, laid over the network's own defaults."""
+    return replace(settings, **network._merged(settings).given())
 
 
 def box_of(network: Network, bounds: ArrayLike | None = None) -> Box:
@@ -78,13 +98,15 @@ def box_of(network: Network, bounds: ArrayLike | None = None) -> Box:
 
 
 def with_default_output(network: Network, name: str | None) -> Network:
-    return Network(network._model, replace(network._binding, output=network._binding.output or name))
+    own = network._binding.output
+    return Network(network._model, replace(network._binding, output=name if own is None else own))
 
 
-def field_of(network: Network, settings: Settings) -> OnnxField:
-    """The model with `settings` laid over the network's own defaults."""
-    settings = replace(settings, **network._merged(settings).given())
-    return OnnxField(network._model, settings, box_of(network, settings.bounds))
+def field_of(network: Network, settings: Settings) -> OnnxField | FunctionField:
+    settings, box = with_binding(network, settings), box_of(network, settings.bounds)
+    if isinstance(network._model, Model):
+        return OnnxField(network._model, settings, box)
+    return FunctionField(network._model, settings, box)
 
 
 def surface_of(network: Network, settings: Settings) -> Surface:
@@ -92,10 +114,12 @@ def surface_of(network: Network, settings: Settings) -> Surface:
 
 
 def load(model: Source, **binding: Unpack[BindingOptions]) -> Network:
-    """Reads a model from a path, bytes or a `ModelProto`.
+    """Reads a model from a path, bytes, a `ModelProto` or an exported program, or takes a function or a module.
 
     The keywords become the network's defaults. They may also be left for `extract`, say to mesh many latent codes.
     """
     if isinstance(model, Network):
         return Network(model._model, model._merged(Binding.of(binding)))
-    return Network(read_model(model), Binding.of(binding))
+    if hasattr(type(model), "model_proto"):
+        return Network(read_model(cast(ExportedProgram, model).model_proto), Binding.of(binding))
+    return Network(model if callable(model) else read_model(cast(OnnxSource, model)), Binding.of(binding))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +40,8 @@ _MOST_FOLDED, _COPIES_OF_WEIGHTS = 2**24, 8
 
 
 class OnnxField:
+    is_callers = False
+
     def __init__(self, model: Model, settings: Settings, box: Box) -> None:
         self._model = dequantized(model) if settings.dequantize else model
         self._candidates = interfaces(self._model, settings, settings.view_input)
@@ -54,7 +57,7 @@ class OnnxField:
             if mixing and not interface.batched:
                 break
             try:
-                session = Session.start(self._model, interface, self._box, device)
+                session = Session.start(self._model, interface, self._box, device, self._settings.batch_size)
             except ModelError as error:
                 failures.append(error)
                 continue
@@ -115,7 +118,7 @@ class OnnxField:
             return [field]
 
         # Both from one run, since an optimised one may round otherwise.
-        values = Session(session.model, session.interface, recording, session.good_size).values(points)
+        values = replace(session, run=recording).values(points)
         kinds = dict.fromkeys(sorted(curves.values(), reverse=True))
         return ending_of(values, [(kind, np.concatenate([r for k, r in results if k == kind])) for kind in kinds])
 

@@ -12,7 +12,7 @@ import onnx
 
 from ..base.arrays import Array
 from ..base.box import Box
-from ..base.errors import ModelError, UsageError, printable
+from ..base.errors import ModelError, UsageError, printable, quoted
 from ..frontend import Model
 from ..frontend.interface import AmbiguousAxes, Interface
 from ..frontend.runtime import Run, in_onnxruntime, in_reference, on_gpu
@@ -31,9 +31,10 @@ class Session:
     device: str = "cpu"
     why_not_on_gpu: str = ""
     is_emulated: bool = False  # by onnx's reference evaluator
+    batch_size: int | None = None  # the user's, in place of `good_size`
 
     @classmethod
-    def start(cls, model: Model, interface: Interface, box: Box, device: str) -> Session:
+    def start(cls, model: Model, interface: Interface, box: Box, device: str, batch_size: int | None) -> Session:
         """The fastest way to run the model that works at two points of the box."""
         plain = needed_part(model, interface)
         folded, rest = plain, interface
@@ -47,7 +48,7 @@ class Session:
             lambda: cls(plain, interface, in_onnxruntime(plain.proto), size),
             lambda: cls(plain, interface, in_reference(plain.proto), size, is_emulated=True),
         ]
-        session = _first_to_run(starts, box.spread(2))
+        session = replace(_first_to_run(starts, box.spread(2)), batch_size=batch_size)
         if device != "cuda":
             return session
         try:
@@ -63,7 +64,7 @@ class Session:
     def batch(self) -> int:
         """Points that it is best given at a time. An eighth of that still fills a batch of fixed size."""
         whole = math.prod(self.interface.batch_shape(1))
-        return max(self.good_size // whole, 8) * whole
+        return (max(self.batch_size // whole, 1) if self.batch_size else max(self.good_size // whole, 8)) * whole
 
     def values(self, points: Array, views: Array | None = None) -> Array:
         """The chosen channels at [n, 3] points, each seen along its own direction if the model takes one."""
@@ -87,8 +88,24 @@ class Session:
         except MemoryError:
             raise
         except Exception as error:
-            raise ModelError(f"onnxruntime cannot run the model: {printable(error)}") from None
+            advice = _fixed_axes(self.interface) if "Reshape" in str(error) else ""
+            raise ModelError(f"onnxruntime cannot run the model: {printable(error)}{advice}") from None
         return self.interface.by_point(output, count)[: len(points)].astype(float)
+
+
+def _fixed_axes(interface: Interface) -> str:
+    """An exporter writes the example's sizes into each Reshape, whatever the input claims."""
+    port, shape = interface.points[0], interface.shape
+    others = [axis for axis in range(len(shape)) if axis != interface.axis]
+    if not others:
+        return ""
+    fixed = [axis for axis in others if isinstance(shape[axis], int) and shape[axis] != 1] or others[-1:]
+    axis = fixed[-1]
+    where = f"at {shape[axis]}" if isinstance(shape[axis], int) else "within the graph"
+    return (
+        f"\nThe input {quoted(port.name)} has shape [{', '.join(map(printable, shape))}], and its axis {axis} is fixed "
+        f'{where}. Export it with only the points\' axis dynamic, as by dynamic_shapes=({{{axis}: "n"}},) in PyTorch.'
+    )
 
 
 def _batch_for(proto: onnx.ModelProto) -> int:

@@ -47,11 +47,15 @@ class Surface:
 
     @cached_property
     def level(self) -> float:
-        return 0.5 * (self.ending == "probability") if self._given_level is None else float(self._given_level)
+        return (
+            0.5 * (self.ending in ("probability", "truth")) if self._given_level is None else float(self._given_level)
+        )
 
     @cached_property
     def side(self) -> Side:
         inside = self._given_inside
+        if inside is None and self.field.is_callers and self.ending == "truth":
+            return self._side_by(lambda channels: union_of(channels, "positive"), "positive")
         # The union of several solids depends on the side, so there the side is chosen first, by most channels.
         if inside is None and self.first_sample[1].shape[1] > 1:
             inside = self._side_by(lambda channels: np.median(channels, axis=1), None).inside
@@ -98,7 +102,9 @@ class Surface:
     def for_kernel(self) -> native.SampledField:
         """`excess`, with a final Sigmoid or Exp undone: their tails hide how near the surface is."""
         self.side  # noqa: B018 (decided before several threads ask for it)
-        is_curved = self.level > 1e-6 and self.ending and (self.ending == "positive" or self.level < 1 - 1e-6)
+        is_curved = self.level > 1e-6 and (
+            self.ending == "positive" or (self.ending == "probability" and self.level < 1 - 1e-6)
+        )
         return self._sampled(self._straightened if is_curved else self._excess)
 
     def crossings(self, segments: Array, precision: float, values: Array | None = None) -> Array:

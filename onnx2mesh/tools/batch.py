@@ -23,7 +23,7 @@ import numpy as np
 from ..base.errors import Error, UsageError, in_flags, missing_extra, printable, quoted
 from ..base.files import remove_unfinished, replacing
 from ..formats import read_array
-from ..frontend.reading import MODEL_EXTENSIONS
+from ..frontend.reading import MODEL_EXTENSIONS, read_model
 from . import provenance
 
 if TYPE_CHECKING:
@@ -217,12 +217,10 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Generator[Record, None, 
     except (OSError, ValueError) as error:
         raise Error(f"Cannot reach the Dask scheduler at {quoted(address)}: {printable(error)}") from None
 
-    from ..sources.network import parsed_model
-
     @functools.lru_cache(maxsize=1)
     def sent(model: Path) -> Any:
         # A task's result, unlike scattered data, is made again if its worker dies.
-        data = parsed_model(_loaded(model)).proto.SerializeToString()
+        data = read_model(model).proto.SerializeToString()
         return client.submit(bytes, data, key=f"model-{os.urandom(8).hex()}")
 
     with client:

@@ -31,10 +31,11 @@ def inspect(model: Source, **options: Unpack[Options]) -> Inspection:
     `problem` says why, and `obstacles` lists every node in the way.
     """
     settings, network = Settings.of(options), load(model)
+    parsed = parsed_model(network)
     report: Inspection = {
-        "inputs": [_describe(port) for port in free_inputs(parsed_model(network))],
-        "outputs": [_describe(Port.of(info)) for info in parsed_model(network).proto.graph.output],
-        "opset": parsed_model(network).opsets.get(""),
+        "inputs": [_describe(port) for port in free_inputs(parsed)] if parsed else [],
+        "outputs": [_describe(Port.of(info)) for info in parsed.proto.graph.output] if parsed else [],
+        "opset": parsed.opsets.get("") if parsed else None,
         "bounds": box_of(network, settings.bounds).bounds,
         "meshable": False,
         "obstacles": [],

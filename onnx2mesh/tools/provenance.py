@@ -20,7 +20,7 @@ from ..base.settings import Settings
 from ..base.version import VERSION
 
 _FORMAT = 1
-_WITHOUT_EFFECT = ("threads", "device", "max_cells", "progress")
+_WITHOUT_EFFECT = ("threads", "device", "max_cells", "batch_size", "progress")
 
 Recipe = dict[str, Any]
 
