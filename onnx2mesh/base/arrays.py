@@ -1,4 +1,4 @@
-"""Array types, distinct rows, and tests of whether float64 arithmetic was exact."""
+"""Array types, unit vectors, distinct rows, and tests of whether float64 arithmetic was exact."""
 
 from __future__ import annotations
 
@@ -8,6 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def unit(vectors: Array) -> Array:
+    """Along the last axis. Zero stays zero."""
+    lengths = np.sqrt(np.einsum("...k,...k", vectors, vectors))
+    return np.asarray(vectors / np.where(lengths > 0, lengths, 1)[..., None])
 
 
 def sum_is_exact(a: Array, b: Array) -> Array:

@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -40,18 +40,45 @@ def check_destination(destination: PathLike, extensions: Collection[str]) -> Pat
 @contextmanager
 def replacing(destination: PathLike) -> Iterator[Path]:
     """Yields a temporary path, which takes the destination's place if the block ends well."""
-    path = Path(os.path.realpath(destination))
-    temporary = path.with_name(f"{_temporary_stem(path)}{secrets.token_hex(4)}{Path(destination).suffix.lower()}")
-    try:
+    with replacing_together([destination]) as (temporary,):
         yield temporary
-        # Some drives, such as a FAT stick or a network share, have no modes to set.
-        with suppress(OSError):
-            shutil.copymode(path, temporary)
-        _replace_patiently(temporary, path)
+
+
+@contextmanager
+def replacing_together(destinations: Sequence[PathLike]) -> Iterator[list[Path]]:
+    """As `replacing`, for files that belong together: if one cannot be replaced, the others are put back."""
+    paths, culprit = [Path(os.path.realpath(each)) for each in destinations], destinations[-1]
+    stem = f"{_temporary_stem(paths[-1])}{secrets.token_hex(4)}"
+    temporaries = [
+        path.with_name(f"{stem}{at}{Path(each).suffix.lower()}")
+        for at, (path, each) in enumerate(zip(paths, destinations))
+    ]
+    try:
+        yield temporaries
+        with ExitStack() as undo:
+            for culprit, path, temporary in zip(destinations, paths, temporaries):
+                # Some drives, such as a FAT stick or a network share, have no modes to set.
+                with suppress(OSError):
+                    shutil.copymode(path, temporary)
+                if path != paths[-1] and os.path.isfile(culprit):
+                    undo.callback(_put_back, temporary.with_suffix(".old"), path)
+                    _replace_patiently(path, temporary.with_suffix(".old"))
+                elif path != paths[-1] and not os.path.lexists(path):
+                    undo.callback(_remove, path)
+                _replace_patiently(temporary, path)
+            undo.pop_all()
+        for temporary in temporaries[:-1]:
+            _remove(temporary.with_suffix(".old"))
     except OSError as error:
-        raise Error(f"Cannot write {quoted(destination)}: {error.strerror or error}.") from None
+        raise Error(f"Cannot write {quoted(culprit)}: {error.strerror or error}.") from None
     finally:
-        _remove(temporary)
+        for temporary in temporaries:
+            _remove(temporary)
+
+
+def _put_back(kept: Path, path: Path) -> None:
+    with suppress(FileNotFoundError):
+        _replace_patiently(kept, path)
 
 
 def remove_unfinished(destination: PathLike) -> None:

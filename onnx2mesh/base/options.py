@@ -43,7 +43,7 @@ class SurfaceOptions(BindingOptions, total=False):
     scale: float | None
     translate: ArrayLike | None
     transform: ArrayLike | str | os.PathLike[str] | None
-    up: Up
+    up: Up | None
     threads: int | None
     progress: Progress | None
 
@@ -52,7 +52,7 @@ class MeshingOptions(SurfaceOptions, total=False):
     """All but `tolerance`, which has a meaning of its own in `check` and `assert_same_surface`."""
 
     cap: bool
-    certify: bool
+    certify: bool | None
     polygons: bool
     weld: float | None
     seeding: Seeding
@@ -68,6 +68,8 @@ class MeshingOptions(SurfaceOptions, total=False):
     min_component: float
     colors: str | Callable[..., Any] | None
     normals: bool
+    texture: int | None
+    edge_length: float | str | None
 
 
 class Options(MeshingOptions, total=False):

@@ -38,6 +38,7 @@ _RANGES = {
     "resolution": (True, 2, 4096),
     "simplify": (False, 1e-9, 1),
     "faces": (True, 4, 2**31 - 1),
+    "texture": (True, 16, 16384),
     "smooth": (True, 0, 1000),
     "min_component": (False, 0, 1),
 }
@@ -46,7 +47,7 @@ _RANGES = {
 DEFAULT_TOLERANCE = "0.05%"
 
 
-def tolerance_in(size: float, tolerance: float | str) -> float:
+def tolerance_in(size: float, tolerance: float | str, flag: str = "--tolerance") -> float:
     """A distance, from a number or from a percentage of `size` such as "0.05%"."""
     text = tolerance.strip() if isinstance(tolerance, str) else ""
     try:
@@ -54,7 +55,7 @@ def tolerance_in(size: float, tolerance: float | str) -> float:
     except (TypeError, ValueError):
         distance = math.nan
     if not 0 < distance < math.inf or isinstance(tolerance, bool):
-        raise UsageError(f"--tolerance takes a positive distance, or a share such as 0.05%, not {quoted(tolerance)}.")
+        raise UsageError(f"{flag} takes a positive distance, or a share such as 0.05%, not {quoted(tolerance)}.")
     return distance
 
 
@@ -142,11 +143,16 @@ class Edits(OptionGroup):
     min_component: float = 0.0
     tolerance: float | str | None = None
     fill_cavities: bool = False
+    edge_length: float | str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.tolerance is not None:
             tolerance_in(1, self.tolerance)
+        if self.edge_length is not None:
+            tolerance_in(1, self.edge_length, "--edge-length")
+            if self.simplify is not None or self.faces is not None:
+                raise UsageError("--edge-length decides the number of faces. Drop it, or --simplify and --faces.")
         if self.simplify is not None and self.faces is not None:
             raise UsageError("Give --simplify or --faces, not both.")
 
@@ -167,7 +173,7 @@ class Placement(OptionGroup):
     scale: float | None = None
     translate: ArrayLike | None = None
     transform: ArrayLike | str | os.PathLike[str] | None = None
-    up: Up = "y"
+    up: Up | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -182,6 +188,7 @@ class Settings(Binding, Edits, Placement):
     colors: str | Callable[..., Any] | None = None
     view_input: str | None = None
     normals: bool = False
+    texture: int | None = None
     level: float | None = None
     inside: Inside | None = None
     bounds: ArrayLike | None = None
@@ -189,7 +196,7 @@ class Settings(Binding, Edits, Placement):
     polygons: bool = False
     weld: float | None = None
     seeding: Seeding = "dichotomy"
-    certify: bool = False
+    certify: bool | None = None
     method: Method | None = None
     resolution: int | None = None
     device: Device = "auto"
@@ -199,6 +206,8 @@ class Settings(Binding, Edits, Placement):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.certify is not None:
+            object.__setattr__(self, "certify", bool(self.certify))
         if self.method != "grid" and self.resolution is not None:
             raise UsageError("--resolution belongs to --method grid. The other methods have none.")
         if self.method in ("grid", "adaptive") and (self.certify or self.polygons or self.weld is not None):
@@ -207,7 +216,9 @@ class Settings(Binding, Edits, Placement):
             )
         if self.method == "grid" and self.tolerance is not None:
             raise UsageError("A grid cannot keep a --tolerance. Drop --method grid and --resolution, or the tolerance.")
-        if self.polygons and (self.tolerance is not None or self.moves_surface):
+        if self.texture and self.colors is None and not self.normals:
+            raise UsageError("--texture needs something to bake: add --colors NAME, or --normals for a normal map.")
+        if self.polygons and (self.tolerance is not None or self.moves_surface or self.edge_length or self.texture):
             raise UsageError(
-                "--polygons cannot be combined with --tolerance or post-processing, which work on triangles."
+                "--polygons cannot be combined with --tolerance, --texture or post-processing, which work on triangles."
             )

@@ -98,4 +98,4 @@ def _summary(destination: object, report: Mapping[str, Any]) -> Iterator[str]:
     elif report.get("certified"):
         yield "  Completeness is proven: the box holds no other component."
     elif report.get("method") == "exact" and "edit_error" not in report:
-        yield "  Completeness is not proven: --certify finds even the smallest components."
+        yield "  Completeness is not proven: --certify takes longer, and finds even the smallest components."

@@ -131,8 +131,8 @@ def _command(model: Path, flags: dict[str, Any], report: dict[str, Any]) -> str:
     for name, value in flags.items():
         if name == "input":
             words += [word for pair in value.items() for word in ("--input", options.spelled_input(*pair))]
-        elif value is True:
-            words.append(flag_of(name))
+        elif isinstance(value, bool):
+            words.append(flag_of(name if value else f"no_{name}"))
         else:
             words += [flag_of(name), *map(str, value if isinstance(value, tuple) else [value])]
     return shlex.join(words + (report.get("needs", []) if "plan" not in report else []))

@@ -29,7 +29,12 @@ def group(*decorators: Decorator) -> Decorator:
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None and value is not False}
+    """A switch that is off was not given, unless it has a flag for that."""
+    return {
+        name: value
+        for name, value in options.items()
+        if value is not None and (value is not False or name == "certify")
+    }
 
 
 def with_six_bounds(words: list[str]) -> list[str]:
@@ -143,7 +148,12 @@ TOLERANCE = _method("tolerance", "D|P%", "Any network, within this distance, in 
 MARCHING = group(
     TOLERANCE,
     _method("cap", "", "Close the mesh where the box cuts the solid."),
-    _method("certify", "", "Find every component, with proof."),
+    _method(
+        "certify/--no-certify",
+        "",
+        "Always, or never, prove that no component is missing. [if it is quick]",
+        default=None,
+    ),
     _method("method", "NAME", "exact, adaptive or grid. [exact; the faster with --tolerance]"),
     _method("resolution", "N", "The grid's points along each axis. [256]", type=int),
     _method("weld", "D", "Collapse edges shorter than D. [enough for float32]", type=float),
@@ -155,7 +165,8 @@ MARCHING = group(
 
 EDITS = group(
     _edit("simplify", "RATIO", "Decimate to this fraction of the faces.", type=float),
-    _edit("faces", "N", "Decimate to this many faces.", type=int),
+    _edit("faces", "N", "This many faces, from any network.", type=int),
+    _edit("edge-length", "L|P%", "Well-shaped triangles, with no edge longer than this."),
     _edit("smooth", "[STEPS]", "Smooth. [10 steps]", type=int, is_flag=False, flag_value=10),
     _edit("fill-holes", "", "Close every hole and rim."),
     _edit("fill-cavities", "", "Drop the voids, and what floats in them."),
@@ -167,12 +178,13 @@ PLACEMENT = group(
     _place("scale", "S", "From model space to world space: scale,", type=float),
     _place("translate", "X Y Z", "then translate;", type=float, nargs=3),
     _place("transform", "FILE", "or apply a 4 x 4 matrix.", type=PATH),
-    _place("up", "y|z", "The model's up axis, for a GLB or a preview. [y]"),
+    _place("up", "y|z", "The model's up axis, to stand it up in a GLB, 3MF, STL or preview."),
 )
 
 LOOKS = group(
     _look("colors", "NAME[:I,J,K]", "Vertex colours, from three channels of an output."),
-    _look("normals", "", "Vertex normals."),
+    _look("normals", "", "Normals, with creases kept sharp."),
+    _look("texture", "N", "Bake the colours, and a normal map, into N x N images.", type=int),
     _look("polygons", "", "One face for each cell, not triangles."),
 )
 PREVIEW = _look("preview", "OUT.png", "Also write a shaded picture.", type=PATH)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import signal
 import sys
+import threading
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +34,16 @@ def simplify(source: Path, out: Path, preview: Path | None, as_json: bool, **fla
     with progress_line() as progress:
         result = read_mesh(source).simplify(flags.pop("simplify", None), progress=progress, **flags)
     deliver(result, out, preview, as_json, flags.get("threads"))
+
+
+@contextmanager
+def _unwinding_when_terminated() -> Iterator[None]:
+    """So that `kill` ends the workers and removes unfinished files, as Ctrl-C does."""
+    with ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            usual = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            restore.callback(signal.signal, signal.SIGTERM, usual)
+        yield
 
 
 def _verdict(report: Mapping[str, Any], as_json: bool) -> None:
@@ -114,19 +127,21 @@ def batch(
         raise Error(f"Cannot make the folder {quoted(folder)}: {error.strerror}.") from None
     check_outputs(tasks[0].output, None, flags)
     counts: Counter[str] = Counter()
-    for record in run(tasks, workers or usable_cores(), scheduler):
-        print_json(record, indent=None)
-        counts[record["status"]] += 1
+    with _unwinding_when_terminated(), closing(run(tasks, workers or usable_cores(), scheduler)) as records:
+        for record in records:
+            print_json(record, indent=None)
+            counts[record["status"]] += 1
     click.echo(", ".join(f"{counts[status]} {status}" for status in ("done", "skipped", "failed")), err=True)
     sys.exit(1 if counts["failed"] else 0)
 
 
 @click.command(cls=options.GroupedCommand)
+@click.argument("model", type=options.PATH, required=False)
 @click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, show_default=True)
 @click.option("--max-upload", type=click.IntRange(1, 2000), default=64, show_default=True, metavar="MB")
-def serve(host: str, port: int, max_upload: int) -> None:
-    """Open a web page to mesh, view and download."""
+def serve(model: Path | None, host: str, port: int, max_upload: int) -> None:
+    """Open a web page to mesh, view and download; with MODEL already open, if one is named."""
     from ..web import serve
 
     serve(
@@ -134,6 +149,7 @@ def serve(host: str, port: int, max_upload: int) -> None:
         port,
         max_upload * 10**6,
         lambda address: click.echo(f"Open {address} in a browser. Ctrl-C stops.", err=True),
+        model,
     )
 
 

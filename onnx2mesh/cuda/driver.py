@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import functools
+import re
+import subprocess
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +17,7 @@ import pycuda.driver as cuda
 
 from ..base.arrays import Array
 from ..base.errors import printable
+from ..base.machine import cache_folder
 from .job import DeviceError
 
 SOURCE = Path(__file__).parent / "device/march.cu"
@@ -37,12 +41,33 @@ def _explained() -> Iterator[None]:
 
 @functools.cache
 def _compiled(architecture: str) -> bytes:
-    options, folders = list(NVCC_OPTIONS), [str(SOURCE.parents[2])]
-    return bytes(
-        pycuda.compiler.compile(
-            SOURCE.read_text(), options=options, no_extern_c=True, arch=architecture, include_dirs=folders
+    """Machine code or, for a card that is newer than nvcc, PTX for the driver to finish."""
+
+    def compiled(arch: str, target: str) -> bytes:
+        about = {"options": list(NVCC_OPTIONS), "include_dirs": [str(SOURCE.parents[2])], "cache_dir": _cache()}
+        return bytes(pycuda.compiler.compile(SOURCE.read_text(), no_extern_c=True, arch=arch, target=target, **about))
+
+    try:
+        return compiled(architecture, "cubin")
+    except cuda.CompileError as error:
+        if not re.search(r"(?i)gpu.architecture", str(error.stderr)):
+            raise
+    listing = subprocess.run(["nvcc", "--list-gpu-arch"], capture_output=True, text=True).stdout
+    known = [int(number) for number in re.findall(r"compute_(\d+)\b", listing)]
+    if not (older := [number for number in known if number <= int(architecture.removeprefix("sm_"))]):
+        raise DeviceError(
+            f"this nvcc no longer compiles for the card, which is {architecture}. Install an older toolkit."
         )
-    )
+    return compiled(f"compute_{max(older)}", "ptx") + b"\0"
+
+
+def _cache() -> str | bool:
+    """PyCUDA fails if it cannot write its cache, and takes False for none."""
+    with suppress(OSError):
+        (folder := cache_folder() / "kernels").mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return str(folder)
+    return False
 
 
 class Gpu:

@@ -53,10 +53,16 @@ def read_numbers(path: Path) -> Array:
     rows: list[list[float]] = []
     header: list[str] = []
     # Brackets are what is left of a printed list or array.
-    for number, line in enumerate(re.sub(r"[][]", " ", decoded(read_bytes(path))).splitlines(), 1):
+    lines, has_index = re.sub(r"[][]", " ", decoded(read_bytes(path))).splitlines(), False
+    for number, line in enumerate(lines, 1):
         fields = _fields(line)
         values = [value for field in fields if (value := _number(field)) is not None]
         is_comment = bool(_COMMENT.match(line)) or not any(fields)
+        if not rows and not header and _is_pandas_header(line, lines[number : number + 1000]):
+            header, has_index = fields, line[0] in ",;\t"
+            continue
+        if has_index:
+            fields, values = fields[1:], values[1:]
         if not rows and (is_comment or len(values) < len(fields)):
             header = fields or header
             if set("xyz") <= set(_column_names(header)):
@@ -97,6 +103,9 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
             header = header if rows or len(fields) < 3 else fields
             continue
         values = [_number(field) for field in fields]
+        if not rows and not header and _is_pandas_header(line, lines[number : number + 1000]):
+            header = fields
+            continue
         if not rows:
             if len(values) < 3 or sum(value is not None for value in values) < 2:
                 header = fields if len(fields) >= 3 else header
@@ -120,6 +129,16 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
     if not set("xyz") <= set(names) or len(names) != table.shape[1]:
         table = table[:, 1:] if _starts_with_row_numbers(table) else table
     return (names if len(names) == table.shape[1] else []), table
+
+
+def _is_pandas_header(line: str, later_lines: list[str]) -> bool:
+    """pandas names an array's columns 0, 1, 2. A row of data would be written as the rows after it are."""
+    fields = _fields(line)
+    if len(fields) < 2 or fields != [str(column) for column in range(len(fields))]:
+        return False
+    rows = [_fields(later) for later in later_lines if later.strip()]
+    has_index = bool(rows) and line[0] in ",;\t" and len(rows[0]) == len(fields) + 1
+    return has_index or any(re.search(r"[.,eE]", field) for row in rows for field in row)
 
 
 def _column_names(header: list[str]) -> list[str]:

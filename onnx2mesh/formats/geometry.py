@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import io
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, unit
 from ..cpu import native, runner
 from .polygons import Polygons
 
@@ -17,6 +18,11 @@ from .polygons import Polygons
 Chunks = list[Callable[[], bytes]]
 
 _CHUNK = 2**15
+TEXTURE_NOT_READ = "The file's texture is not read, so a mesh that is made from it has none."
+
+
+class Unsupported(ValueError):
+    """A sound file has a feature that is not read. The text finishes "Cannot read FILE: ..."."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +35,11 @@ class Geometry:
     cells: Polygons | None = None  # the same surface, as one polygon for each linear piece
     colors: Array | None = None  # [n, 3]: sRGB, from 0 to 1
     normals: Array | None = None  # [n, 3]
+    corner_normals: Array | None = None  # [m, 3, 3]: one for each side of a crease
+    uv: Array | None = None  # [m, 3, 2]: from the images' lower left corner
+    texture: Array | None = None  # uint8, [size, size, 3]: sRGB, with the top row first
+    normal_map: Array | None = None  # likewise, in tangent space
+    notes: tuple[str, ...] = ()  # on what its file holds that was not read
 
     @property
     def polygons(self) -> Polygons:
@@ -71,18 +82,34 @@ def joined(parts: Sequence[Geometry]) -> Geometry:
 
 def transformed(geometry: AnyGeometry, matrix: Array) -> AnyGeometry:
     """By a 4 x 4 matrix. Behind a mirror, the faces are turned so that they still look outward."""
-    linear, normals = matrix[:3, :3], geometry.normals
-    if normals is not None:
-        normals = normals @ np.linalg.pinv(linear)
-        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+    linear = matrix[:3, :3]
+    for_normals = np.linalg.pinv(linear / (np.abs(linear).max() or 1))
+    normals, corner_normals = (
+        None if rows is None else unit(rows @ for_normals) for rows in (geometry.normals, geometry.corner_normals)
+    )
     # Term by term: a matrix product may round one point in two ways, and parts that touch would come apart.
     x, y, z = geometry.vertices.T[:, :, None]
     vertices = x * linear[:, 0] + y * linear[:, 1] + z * linear[:, 2] + matrix[:3, 3]
-    moved = replace(geometry, vertices=vertices, normals=normals)
+    moved = replace(geometry, vertices=vertices, normals=normals, corner_normals=corner_normals)
     if np.linalg.det(linear) > 0:
         return moved
-    faces = np.ascontiguousarray(geometry.faces[:, [0, 2, 1]])
-    return replace(moved, faces=faces, cells=geometry.cells and geometry.cells.reversed())
+    return replace(with_corners(moved, np.s_[:, [0, 2, 1]]), cells=geometry.cells and geometry.cells.reversed())
+
+
+def with_corners(geometry: AnyGeometry, index: Any) -> AnyGeometry:
+    """With `index` applied to the faces, and to all that their corners have."""
+    arrays = {name: getattr(geometry, name) for name in ("faces", "corner_normals", "uv")}
+    picked: dict[str, Any] = {
+        name: np.ascontiguousarray(rows[index]) for name, rows in arrays.items() if rows is not None
+    }
+    return replace(geometry, **picked)
+
+
+def as_png(image: Array) -> bytes:
+    from PIL import Image
+
+    Image.fromarray(image).save(file := io.BytesIO(), "png", compress_level=3)
+    return file.getvalue()
 
 
 def in_chunks(encode: Callable[[Array], bytes], rows: Array, overlap: int = 0) -> Chunks:

@@ -6,20 +6,22 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ..base.arrays import Array, distinct_rows
 from ..base.errors import Error, UsageError, printable, quoted
-from ..base.files import PathLike, check_destination, read_bytes, replacing
+from ..base.files import PathLike, check_destination, read_bytes, replacing, replacing_together
 from ..base.run import current_run
-from . import glb, obj, off, ply, simulation, stl, three_mf
-from .geometry import Chunks, Geometry
+from . import glb, obj, off, ply, stl, three_mf
+from .geometry import Chunks, Geometry, Unsupported
+from .solvers import nastran, others, vtk
 
 _WRITERS: dict[str, Callable[[Geometry], Chunks]] = {
-    ".obj": obj.write, ".ply": ply.write, ".stl": stl.write, ".glb": glb.write,
-    ".nas": simulation.write_nastran, ".bdf": simulation.write_nastran,
+    ".ply": ply.write, ".stl": stl.write, ".glb": glb.write,
+    ".nas": nastran.write, ".bdf": nastran.write, ".inp": others.write_abaqus,
 }  # fmt: skip
 _READERS = {
     ".obj": obj.read,
@@ -28,8 +30,11 @@ _READERS = {
     ".glb": glb.read,
     ".3mf": three_mf.read,
     ".off": off.read,
+    ".vtk": vtk.read,
+    ".nas": nastran.read,
+    ".bdf": nastran.read,
 }
-EXTENSIONS = (".obj", ".ply", ".stl", ".glb", ".3mf", *sorted(simulation.FORMATS))
+EXTENSIONS = (".obj", ".ply", ".stl", ".glb", ".3mf", *sorted([".bdf", ".nas", *others.FORMATS]))
 _HOLDERS = {
     "polygons": (".obj", ".ply", ".vtk", ".vtu"),
     "colors": (".ply", ".glb", ".obj"),
@@ -48,17 +53,27 @@ def check_mesh_destination(destination: PathLike, **wanted: object) -> Path:
     return path
 
 
-def write_mesh(destination: PathLike, geometry: Geometry) -> list[str]:
-    """Returns warnings about what the format loses."""
+def write_mesh(destination: PathLike, geometry: Geometry, is_closed: bool = True) -> list[str]:
+    """Returns warnings about what the format loses. Only a 3MF asks whether the mesh `is_closed`."""
     extension = check_mesh_destination(destination, polygons=geometry.cells is not None).suffix.lower()
+    if geometry.cells is not None and geometry.uv is not None:
+        geometry = replace(geometry, cells=None)  # a polygon may span several charts
     try:
         if extension in _FLOAT32 and not np.abs(geometry.vertices).max(initial=0) < 3e38:
             raise ValueError("its coordinates do not fit in float32")
-        with replacing(destination) as path:
-            if extension in _WRITERS:
-                _write_chunks(path, _WRITERS[extension](geometry))
-            else:
-                (three_mf.write if extension == ".3mf" else simulation.write)(path, geometry)
+        if extension == ".obj":
+            files = obj.files_of(Path(destination), geometry)
+            with replacing_together(list(files)) as paths:
+                for path, chunks in zip(paths, files.values()):
+                    _write_chunks(path, chunks)
+        else:
+            with replacing(destination) as path:
+                if extension in _WRITERS:
+                    _write_chunks(path, _WRITERS[extension](geometry))
+                elif extension == ".3mf":
+                    three_mf.write(path, geometry, is_closed)
+                else:
+                    others.write(path, geometry)
     except ValueError as error:
         raise Error(f"Cannot write {quoted(destination)}: {printable(error)}.") from None
     held = [name for name in ("colors", "normals") if getattr(geometry, name) is not None]
@@ -67,6 +82,13 @@ def write_mesh(destination: PathLike, geometry: Geometry) -> list[str]:
         for name in held
         if extension not in _HOLDERS[name]
     ]
+    if geometry.texture is not None and extension not in (".glb", ".obj"):
+        instead = ", so it has vertex colours" * (extension in _HOLDERS["colors"])
+        lost.append(f"A {extension} file cannot hold a texture{instead}. Write .glb or .obj.")
+    if geometry.normal_map is not None and extension != ".glb":
+        lost.append(f"A {extension} file cannot hold a normal map, so it is left out. Write .glb.")
+    if extension == ".3mf" and not is_closed:
+        lost.append("The mesh is open, so the 3MF declares it a surface, which a slicer will not print. Add --cap.")
     return lost + (_rounding_warnings(geometry.vertices, extension) if extension in _FLOAT32 else [])
 
 
@@ -107,9 +129,11 @@ def read_geometry(source: PathLike) -> Geometry:
         raise Error(f"{quoted(path)} is empty.")
     try:
         with np.errstate(all="ignore"):
-            geometry = _READERS[extension](data) if extension in _READERS else simulation.read(data, extension)
+            geometry = _READERS[extension](data) if extension in _READERS else others.read(data, extension)
     except MemoryError:
         raise
+    except Unsupported as feature:
+        raise Error(f"Cannot read {quoted(path)}: {printable(feature)}.") from None
     except Exception as error:
         detail = error if isinstance(error, ValueError) else repr(error)
         raise Error(f"{quoted(path)} is damaged, or not a {extension} file: {printable(detail)}.") from None

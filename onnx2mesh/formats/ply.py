@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..cpu import native
-from .geometry import Chunks, Geometry, from_polygons, in_chunks
+from .geometry import Chunks, Geometry, Unsupported, from_polygons, in_chunks
 from .text import as_utf8, wide_encoding
 
 _TYPES = {
@@ -76,19 +76,27 @@ def read(data: bytes) -> Geometry:
         raise ValueError("it has no PLY header")
     encoding = next(words[1] for words in header if words[0] == "format")
     body = np.frombuffer(data, "u1", offset=end.end())
+    elements, is_by_rows = _elements(header, encoding), True
     if encoding == "ascii":
         # Then every value is a double, and the rest is as for binary files.
-        body = np.array(re.sub(rb"(?m)#.*|^\s*comment.*", b"", as_utf8(body.tobytes())).split(), float).view("u1")
+        text = re.sub(rb"(?m)#.*|^\s*comment.*", b"", as_utf8(body.tobytes()))
+        numbers = np.array(text.split(), float)
+        declared = _declared_parts(
+            numbers, [size for line in text.splitlines() if (size := len(line.split()))], elements
+        )
+        body, is_by_rows = (numbers if declared is None else declared).view("u1"), declared is not None
 
     found: dict[str, dict[str, Array]] = {}
-    for name, (count, properties) in _elements(header, encoding).items():
+    for name, (count, properties) in elements.items():
         if {"vertex", "face"} <= found.keys():
             break
         if name == "tristrips":
-            raise ValueError("it holds triangle strips, which are not read; save it with faces")
+            raise Unsupported("it holds triangle strips, which are not read; save it with faces")
         found[name], size = _columns(body, count, properties, encoding == "binary_big_endian")
         body = body[size:]
 
+    if not is_by_rows and len(body) and len(found) == len(elements):
+        raise ValueError("it has more numbers than its header declares")
     vertex, face = found["vertex"], found.get("face", {})
 
     def triple(*names: str) -> Array | None:
@@ -102,6 +110,29 @@ def read(data: bytes) -> Geometry:
         colors = colors / (65535 if colors.dtype == "u2" else 255)
     sizes, corners = (face[f"{lists[0]} sizes"], face[lists[0]]) if lists else (np.empty(0, int),) * 2
     return from_polygons(points, sizes, corners, colors, triple("nx", "ny", "nz"))
+
+
+def _declared_parts(
+    numbers: Array, row_sizes: list[int], elements: dict[str, tuple[int, list[_Property]]]
+) -> Array | None:
+    """The numbers of each row as far as its header goes. None unless each row holds one whole record."""
+    ends, counts = np.cumsum([0, *row_sizes]), [count for count, _ in elements.values()]
+    if min(counts, default=0) < 0 or len(row_sizes) < sum(counts):
+        return None
+    kept, row = np.zeros(len(numbers) + 1, int), 0
+    for count, properties in elements.values():
+        starts, limits = ends[row : row + count], ends[row + 1 : row + count + 1]
+        at = starts.astype(float)
+        for own in properties:
+            if not (at < limits).all():
+                return None
+            at = at + 1 + (np.maximum(numbers[at.astype(int)], 0) if own.count_bytes else 0)
+        if not (at <= limits).all():
+            return None
+        kept[starts] += 1
+        kept[at.astype(int)] -= 1
+        row += count
+    return np.asarray(numbers[np.cumsum(kept)[:-1] > 0])
 
 
 def _elements(header: list[list[str]], encoding: str) -> dict[str, tuple[int, list[_Property]]]:

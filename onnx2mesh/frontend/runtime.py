@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import io
+import os
+import re
+import tempfile
+import threading
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import IO, Any
 
 import onnx
 import onnxruntime
@@ -14,6 +20,7 @@ from ..base.machine import has_nvidia_driver
 Run = Callable[[dict[str, Any]], Sequence[Any]]
 
 _IR_VERSION = 10
+_log_turn = threading.Lock()
 
 
 def model_of(graph: onnx.GraphProto, opsets: dict[str, int]) -> onnx.ModelProto:
@@ -45,7 +52,39 @@ def on_gpu(model: onnx.ModelProto) -> Run:
         raise RuntimeError("this build of onnxruntime has none")
     if not has_nvidia_driver():
         raise RuntimeError("there is no NVIDIA driver")
-    return in_onnxruntime(model, optimize=True, on_gpu=True)
+    with _captured_log() as log:
+        try:
+            with redirect_stdout(io.StringIO()):  # it prints each library that it does not find
+                onnxruntime.preload_dlls()  # finds those that pip has installed, PyTorch's among them
+            return in_onnxruntime(model, optimize=True, on_gpu=True)
+        except Exception as error:
+            log.seek(0)
+            said = re.sub(r"\x1b\[[\d;]*m|\0", "", log.read().decode(errors="replace"))
+            reason = re.search(r"Failed to load library.*|Error loading.*", said) or re.search(r"(?<=\] ).+", said)
+            raise RuntimeError(
+                f"{(reason[0] if reason else str(error)).strip()[:300]}. {cuda_requirements()}"
+            ) from None
+
+
+def cuda_requirements() -> str:
+    major = str(getattr(onnxruntime, "cuda_version", "") or "12").partition(".")[0]
+    return (
+        f"onnxruntime {onnxruntime.__version__} needs CUDA {major} with cuBLAS, and cuDNN 9, which "
+        'pip install "onnxruntime-gpu[cuda,cudnn]" brings'
+    )
+
+
+@contextmanager
+def _captured_log() -> Iterator[IO[bytes]]:
+    """Why a provider does not load is told only on the process's standard error."""
+    with _log_turn, tempfile.TemporaryFile() as log:
+        usual = os.dup(2)
+        try:
+            os.dup2(log.fileno(), 2)
+            yield log
+        finally:
+            os.dup2(usual, 2)
+            os.close(usual)
 
 
 def in_reference(model: onnx.ModelProto) -> Run:

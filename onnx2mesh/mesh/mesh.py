@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, replace
 
 from ..base.errors import UsageError
 from ..base.files import PathLike
-from ..base.options import Progress
+from ..base.options import Progress, Up
 from ..base.reports import Report
 from ..base.run import running, stage
 from ..base.settings import Edits, Settings
 from ..formats import Geometry, transformed, write_mesh
 from .cavities import without_cavities
 from .editing import edit
-from .placement import Z_TO_Y_UP, has_y_up
-from .sampling import vertex_normals
+from .placement import Z_TO_Y_UP, upright_in
+from .sampling import corner_normals, vertex_normals
 from .topology import topology_of
 
 
@@ -24,6 +24,7 @@ class Mesh(Geometry):
 
     report: Report = field(default_factory=lambda: Report())
     _saves_polygons: bool = field(default=False, kw_only=True)
+    _given_up: Up | None = field(default=None, kw_only=True)  # a report's `up` has a default, and this has none
 
     def __repr__(self) -> str:
         return f"<Mesh: {len(self.vertices):,} vertices, {len(self.faces):,} triangles>"
@@ -34,8 +35,11 @@ class Mesh(Geometry):
         If the format loses something, a sentence about it is added to the report's warnings.
         """
         as_polygons = self._saves_polygons if polygons is None else polygons
-        geometry = replace(with_y_up(self) if has_y_up(path) else self, cells=self.polygons if as_polygons else None)
-        for warning in write_mesh(path, geometry):
+        geometry = replace(self, cells=self.polygons if as_polygons else None)
+        if (turn := upright_in(path, "z" if self.report.get("up") == "z" else self._given_up)) is not None:
+            geometry = transformed(geometry, turn)
+        is_closed = not str(path).lower().endswith(".3mf") or not topology_of(self.vertices, self.faces, None).is_open
+        for warning in write_mesh(path, geometry, is_closed):
             if warning not in self.report.setdefault("warnings", []):
                 self.report["warnings"].append(warning)
 
@@ -51,6 +55,7 @@ class Mesh(Geometry):
         *,
         faces: int | None = None,
         tolerance: float | str | None = None,
+        edge_length: float | str | None = None,
         smooth: int = 0,
         fill_holes: bool = False,
         fill_cavities: bool = False,
@@ -63,6 +68,7 @@ class Mesh(Geometry):
             simplify=ratio,
             faces=faces,
             tolerance=tolerance,
+            edge_length=edge_length,
             smooth=smooth,
             fill_holes=fill_holes,
             fill_cavities=fill_cavities,
@@ -70,8 +76,8 @@ class Mesh(Geometry):
         )
         if not edits.wants_edits:
             raise UsageError(
-                "Nothing to do: give --tolerance, --simplify, --faces, --smooth, --fill-holes, --fill-cavities or "
-                "--min-component."
+                "Nothing to do: give --tolerance, --simplify, --faces, --edge-length, --smooth, --fill-holes, "
+                "--fill-cavities or --min-component."
             )
         with running(Settings(threads=threads).threads, progress) as run:
             mesh = edited(self, edits)
@@ -101,7 +107,7 @@ def edited(mesh: Mesh, edits: Edits) -> Mesh:
             before, mesh = remeasured(mesh).report["components"], remeasured(without_cavities(mesh))
         if removed := before - mesh.report["components"]:
             mesh.report["removed_components"] = removed
-    if edits.tolerance is None and not edits.moves_surface:
+    if edits.tolerance is None and edits.edge_length is None and not edits.moves_surface:
         return mesh
     vertices, faces, report = edit(mesh.vertices, mesh.faces, mesh.report, edits)
     colors = None
@@ -109,10 +115,14 @@ def edited(mesh: Mesh, edits: Edits) -> Mesh:
         from scipy.spatial import KDTree
 
         colors = mesh.colors[KDTree(mesh.vertices).query(vertices)[1]]
-    return Mesh(
-        vertices,
-        faces,
-        report,
-        colors=colors,
-        normals=None if mesh.normals is None else vertex_normals(vertices, faces),
-    )
+    if mesh.uv is not None:
+        report["warnings"].append(
+            "The edit would spoil the texture, so that is dropped. Give the edit together with --texture when meshing."
+        )
+    result = Mesh(vertices, faces, report, colors=colors, _given_up=mesh._given_up)
+    return result if mesh.normals is None else with_normals(result)
+
+
+def with_normals(mesh: Mesh) -> Mesh:
+    arrays = mesh.vertices, mesh.faces
+    return replace(mesh, normals=vertex_normals(*arrays), corner_normals=corner_normals(*arrays))

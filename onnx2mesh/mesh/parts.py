@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..formats import Polygons
-from ..formats.geometry import AnyGeometry
+from ..formats.geometry import AnyGeometry, with_corners
 
 
 def component_of_faces(vertices: Array, faces: Array) -> Array:
@@ -35,5 +35,10 @@ def only_faces(geometry: AnyGeometry, kept: Array) -> AnyGeometry:
         )
     colors, normals = (None if rows is None else rows[used] for rows in (geometry.colors, geometry.normals))
     return replace(
-        geometry, vertices=geometry.vertices[used], faces=place[faces], cells=polygons, colors=colors, normals=normals
+        with_corners(geometry, kept),
+        vertices=geometry.vertices[used],
+        faces=place[faces],
+        cells=polygons,
+        colors=colors,
+        normals=normals,
     )

@@ -11,15 +11,18 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.errors import UsageError
 from ..base.files import PathLike
+from ..base.options import Up
 from ..base.settings import Placement
 from ..formats import read_array
 
+UP_AXES = {".glb": "y", ".3mf": "z", ".stl": "z"}
 Z_TO_Y_UP = np.array([[1.0, 0, 0, 0], [0, 0, 1, 0], [0, -1, 0, 0], [0, 0, 0, 1]])
 
 
-def has_y_up(path: PathLike) -> bool:
-    """Whether the format says which way is up."""
-    return Path(path).suffix.lower() == ".glb"
+def upright_in(path: PathLike, up: Up | None) -> Array | None:
+    """The turn that stands a mesh upright in a format that has an up axis. None if it needs none, or has no `up`."""
+    wanted = UP_AXES.get(Path(path).suffix.lower())
+    return None if None in (up, wanted) or up == wanted else Z_TO_Y_UP if up == "z" else Z_TO_Y_UP.T
 
 
 def world_matrix(placement: Placement) -> Array | None:

@@ -9,6 +9,8 @@ from ..base.errors import Error
 from ..cpu import native, runner
 from .topology import for_kernel, topology_of
 
+_CREASE_DEGREES = 35
+
 
 def area_vectors(vertices: Array, faces: Array) -> Array:
     a, b, c = (vertices.take(faces[:, corner], axis=0) for corner in range(3))
@@ -37,6 +39,11 @@ def distances_to(points: Array, vertices: Array, faces: Array) -> Array:
 def vertex_normals(vertices: Array, faces: Array) -> Array:
     """The faces' normals, weighted by their angles at each vertex."""
     return native.vertex_normals(runner(), *for_kernel(vertices, faces))
+
+
+def corner_normals(vertices: Array, faces: Array) -> Array:
+    """[faces, 3, 3]: as `vertex_normals`, but each side of a crease has its own."""
+    return native.corner_normals(runner(), *for_kernel(vertices, faces), float(np.cos(np.radians(_CREASE_DEGREES))))
 
 
 def winding_numbers(points: Array, vertices: Array, faces: Array) -> Array:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..base.errors import Error
 from ..base.run import stage, tell
 from ..base.settings import Settings
 from ..cpu import native, runner
 from ..mesh import Mesh
+from ..mesh.decimation import decimated
+from ..mesh.sampling import distances_to
 from ..mesh.topology import topology_of
 from ..sources.surface import Surface
 from . import estimate
@@ -20,33 +23,99 @@ from .noise import reachable_tolerance
 _DECIMATION_SHARE = 0.78
 _BYTES_PER_SAMPLE = 400
 _MOST_HINTS = 256
+# For a budget of faces. Tolerances are shares of the box.
+_LEAST_OF_A_BUDGET = 0.92
+_PILOT_TOLERANCE, _FINEST_TOLERANCE, _WIDEST_DISTANCE = 4e-3, 1e-5, 0.03
+_MOST_SAMPLINGS, _MOST_DECIMATIONS = 4, 5
 
 
-def mesh_adaptively(surface: Surface, tolerance: float, settings: Settings) -> Mesh:
-    bounds = surface.box.bounds
+def mesh_adaptively(surface: Surface, tolerance: float, settings: Settings, promised: float = 0) -> Mesh:
+    """`promised` is the job's whole tolerance, if this one is only a part of it."""
     with stage("sampling"):
         tolerance, warnings = reachable_tolerance(surface, tolerance)
-        sampled = sample_finely(surface, tolerance, settings.cap, settings.max_cells)
-        if not len(sampled):
-            raise no_surface(surface, (surface.lowest, surface.highest), "Smaller --bounds are searched more closely.")
+        sampled = _sampled(surface, tolerance, settings)
+    arrays = _decimated(surface, sampled, _DECIMATION_SHARE * tolerance)
+    mesh = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
+    if (largest := mesh.report["max_distance"] or 0) > tolerance:
+        mesh.report["warnings"].append(
+            f"The tolerance {promised or tolerance:.3g} {'may not be' if promised else 'is not'} met everywhere: in "
+            f"the worst place found, the {'sampled ' * bool(promised)}mesh and the surface are {largest:.3g} apart. "
+            "The field has detail there that is finer than the tolerance."
+        )
+    mesh.report.update({"tolerance": tolerance, "warnings": warnings + mesh.report["warnings"]})
+    return mesh
+
+
+def mesh_within_budget(surface: Surface, budget: int, settings: Settings) -> Mesh:
+    """The closest mesh that has a little under `budget` faces. On a smooth surface, faces go as 1 / distance."""
+    aim, size = (1 + _LEAST_OF_A_BUDGET) / 2 * budget, surface.box.size
+    tolerance, finest = _PILOT_TOLERANCE * size, reachable_tolerance(surface, _PILOT_TOLERANCE * size)[0]
+    for _ in range(_MOST_SAMPLINGS):
+        with stage("sampling"):
+            sampled = _sampled(surface, tolerance := max(tolerance, finest), settings)
+        distance = _DECIMATION_SHARE * tolerance
+        arrays = _decimated(surface, sampled, distance)
+        if len(arrays[1]) >= _LEAST_OF_A_BUDGET * budget or tolerance <= _FINEST_TOLERANCE * size:
+            break
+        # A little finer than it seems to need, since a mesh can be made coarser without sampling again.
+        finer = max(0.8 * tolerance * len(arrays[1]) / aim, tolerance / 16, _FINEST_TOLERANCE * size)
+        try:
+            finest = reachable_tolerance(surface, finer)[0]
+        except Error:  # the model's type is too coarse for that
+            break
+        if finest >= tolerance:
+            break
+        tolerance = finer
+    for _ in range(_MOST_DECIMATIONS):
+        if len(arrays[1]) <= budget or (wider := distance * len(arrays[1]) / aim) > _WIDEST_DISTANCE * size:
+            break
+        if len((coarser := _decimated(surface, sampled, wider))[1]) < _LEAST_OF_A_BUDGET * budget:
+            aim *= aim / len(coarser[1])
+        else:
+            arrays, distance = coarser, wider
+    if (count := len(arrays[1])) > budget:
+        with stage("decimating"):
+            arrays, distance = decimated(*arrays, count=budget), min(distance * count / budget, size / 8)
+    mesh = _measured(surface, sampled, arrays, distance / _DECIMATION_SHARE, settings, may_edit=False)
+    # Measuring starts from the mesh, and so does not see a thin part that has shrunk away.
+    lost = distances_to(sampled.arrays()[0], mesh.vertices, mesh.faces).max()
+    mesh.report["max_distance"] = max(mesh.report["max_distance"] or 0, float(lost))
+    if len(mesh.faces) > budget:
+        mesh.report["warnings"].append(
+            f"Decimation stopped at {len(mesh.faces):,} faces, not {budget:,}, to keep the topology and borders."
+        )
+    return mesh
+
+
+def _sampled(surface: Surface, tolerance: float, settings: Settings) -> native.SampledMesh:
+    if not len(sampled := sample_finely(surface, tolerance, settings.cap, settings.max_cells)):
+        raise no_surface(surface, (surface.lowest, surface.highest), "Smaller --bounds are searched more closely.")
+    return sampled
+
+
+def _decimated(surface: Surface, sampled: native.SampledMesh, distance: float) -> tuple[Array, Array]:
     with stage("decimating"):
         on_progress = runner(lambda left: tell(f"{left:,} faces"))
-        vertices, faces = native.decimate_sampled(on_progress, sampled, bounds, _DECIMATION_SHARE * tolerance)
+        return native.decimate_sampled(on_progress, sampled, surface.box.bounds, distance)
+
+
+def _measured(
+    surface: Surface,
+    sampled: native.SampledMesh,
+    arrays: tuple[Array, Array],
+    tolerance: float,
+    settings: Settings,
+    may_edit: bool,
+) -> Mesh:
     with stage("measuring"):
         (vertices, faces), largest = native.repair(
-            surface.runner(), surface.for_kernel(), vertices, faces, bounds, tolerance, sampled, True
+            surface.runner(), surface.for_kernel(), *arrays, surface.box.bounds, tolerance, sampled, may_edit
         )
     with stage("checking"):
         found = topology_of(vertices, faces, None if settings.cap else surface.box)
         found.require_sound()
-        warnings += mesh_warnings(surface, found)
-    if largest > tolerance:
-        warnings.append(
-            f"The tolerance {tolerance:.3g} is not met everywhere: in the worst place found, the mesh and the surface "
-            f"are {largest:.3g} apart. The field has detail there that is finer than the tolerance."
-        )
-    report = found.facts | surface.facts() | {"tolerance": tolerance, "max_distance": largest, "warnings": warnings}
-    return Mesh(vertices, faces, report)
+        warnings = mesh_warnings(surface, found)
+    return Mesh(vertices, faces, found.facts | surface.facts() | {"max_distance": largest, "warnings": warnings})
 
 
 def sample_finely(surface: Surface, tolerance: float, cap: bool, max_cells: int | None) -> native.SampledMesh:

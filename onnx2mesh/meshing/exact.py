@@ -1,4 +1,4 @@
-"""Exact meshing: seed, march, assemble, check."""
+"""Exact meshing: certify or seed, march, assemble, check."""
 
 from __future__ import annotations
 
@@ -27,8 +27,12 @@ from .advice import mesh_warnings, no_surface
 from .solid import Solid
 
 _DISTANCE_SAMPLES = 128
-# Seconds for a certified search that nobody asked for. On a large network it could take hours.
+# Seconds for a certified search when sampling has found nothing. On a large network it could take hours.
 _PATIENCE = 60
+# The work that a proof may take by default, roughly in products. That is some seconds on one core.
+PROOF_BUDGET = 8e9
+# A tolerance is asked for to save time, and promises no proof.
+_SHARE_WITH_A_TOLERANCE = 1 / 4
 
 
 def mesh_exactly(solid: Solid, settings: Settings) -> Mesh:
@@ -82,7 +86,7 @@ def mesh_exactly(solid: Solid, settings: Settings) -> Mesh:
 def _capped(solid: Solid, settings: Settings) -> dict[str, Any] | None:
     """The open mesh, closed along its outlines. Where they are degenerate this gives None, and the walls are marched
     as part of the surface instead: that settles every tie, but lets each unit cut them."""
-    result = _Job(solid, replace(settings, cap=False)).run(settings.certify)
+    result = _Job(solid, replace(settings, cap=False)).run()
     if not len(result["faces"]):
         return None
     with stage("assembling"):
@@ -109,11 +113,28 @@ class _Job:
         with stage("lowering"):
             self._layers = kernel_layers(layers)
             self._kernel = boxed_net(self._layers, box)
+        budget = PROOF_BUDGET * (1 if settings.tolerance is None else _SHARE_WITH_A_TOLERANCE)
+        proof = None if settings.certify is False else self._certified_seeds(math.inf if settings.certify else budget)
+        self._is_certified = proof is not None
         with stage("seeding"):
-            seeds = find_seeds(solid.sampler, solid.marched_side, settings.seeding, not settings.certify, self._leads)
+            leads = None if self._is_certified else self._leads
+            seeds = find_seeds(solid.sampler, solid.marched_side, settings.seeding, leads)
             self._typical = seeds.typical
             segments = np.concatenate([seeds.segments, self._through_corners()]) if settings.cap else seeds.segments
             self._seeds = native.locate(runner(), self._kernel, segments)
+            if proof is not None:
+                self._seeds.add_all(proof)
+
+    def _certified_seeds(self, budget: float, patience: float = math.inf) -> native.CellSeeds | None:
+        deadline = time.monotonic() + patience
+
+        def on_progress(volume: int) -> None:
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            tell(f"{volume / native.WHOLE_VOLUME:.0%}")
+
+        with stage("certifying"):
+            return native.certify_within(runner(on_progress), self._kernel, budget)
 
     def _leads(self) -> tuple[Array, Array, int]:
         solid = self._solid
@@ -128,26 +149,21 @@ class _Job:
         return np.stack([start, start - inward * [2, 0, 0]], axis=1)
 
     def run_until_found(self) -> dict[str, Any]:
-        result = self.run(self._settings.certify)
-        return result if len(result["faces"]) or self._settings.certify else self.run(True, _PATIENCE)
+        if len((result := self.run())["faces"]) or self._is_certified:
+            return result
+        if (proof := self._certified_seeds(math.inf, _PATIENCE)) is not None:
+            self._seeds.add_all(proof)
+            self._is_certified = True
+        return self.run()
 
-    def run(self, certify: bool, patience: float = math.inf) -> dict[str, Any]:
-        deadline = time.monotonic() + patience
-
-        def describe(volume: int) -> str:
-            if time.monotonic() > deadline:
-                raise TimeoutError
-            return f"{volume / native.WHOLE_VOLUME:.0%}"
-
-        if certify:
-            with stage("certifying"):
-                self._seeds.add_all(native.certify(runner(lambda volume: tell(describe(volume))), self._kernel))
+    def run(self) -> dict[str, Any]:
         if not len(self._seeds):
             return {"faces": []}
         with stage("marching"):
             marching = self._march()
+        facts = {"certified": self._is_certified, "device": marching.device, "warnings": marching.warnings}
         with stage("assembling"):
-            return {"certified": certify, "device": marching.device, "warnings": marching.warnings} | native.finish(
+            return facts | native.finish(
                 runner(),
                 marching.marched,
                 self._solid.box.bounds,

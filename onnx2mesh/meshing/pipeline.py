@@ -13,30 +13,34 @@ from ..base.blas import serial_blas
 from ..base.errors import Error, UsageError
 from ..base.options import Options
 from ..base.run import running, stage
-from ..base.settings import Edits, Settings
+from ..base.settings import Edits, Settings, tolerance_in
 from ..cuda import require_gpu
 from ..formats import transformed
 from ..mesh import Mesh
 from ..mesh.editing import require_pymeshlab
-from ..mesh.mesh import edited, remeasured
+from ..mesh.mesh import edited, remeasured, with_normals
 from ..mesh.placement import world_matrix
 from ..mesh.sampling import vertex_normals
 from ..sources.network import Source, load, parsed_model, surface_of, with_default_output
 from ..sources.surface import Surface
-from .adaptive import mesh_adaptively
+from .adaptive import mesh_adaptively, mesh_within_budget
 from .advice import require_samplable
+from .baking import baked
 from .colors import Painter
 from .exact import mesh_exactly
 from .grid import mesh_on_grid
 from .plan import Plan, make_plan
 from .solid import Solid
 
+# With --edge-length, the share of the tolerance for sampling. Remeshing has the rest.
+_SAMPLING_SHARE = 0.45
+
 
 def extract(model: Source, **options: Unpack[Options]) -> Mesh:
     """The mesh of a model's level set.
 
     `model` is a path, bytes, a `ModelProto`, a `Network` from `load`, a PyTorch module, or a function of [n, 3] points.
-    The options have the names of the command's flags, such as `level`, `bounds`, `input={"latent": code}` and `certify=True`;
+    The options have the names of the command's flags, such as `level`, `bounds` and `input={"latent": code}`;
     docs/cli.md lists them. `progress(stage, detail)` is called as the job goes on.
     """
     settings = Settings.of(options)
@@ -52,9 +56,8 @@ def extract(model: Source, **options: Unpack[Options]) -> Mesh:
                 network = with_default_output(network, painter.other_output)
             surface = surface_of(network, settings)
         mesh = _carried_out(make_plan(surface, settings), surface, settings)
-        mesh = edited(mesh, replace(settings, tolerance=None))
-        mesh = _finished(mesh, painter, matrix, settings)
-    mesh.report.update({"up": settings.up, "seconds": run.seconds})
+        mesh = _finished(replace(mesh, _given_up=settings.up), surface, painter, matrix, settings)
+    mesh.report.update({"up": settings.up or "y", "seconds": run.seconds})
     return mesh
 
 
@@ -69,39 +72,58 @@ def _memory_explained() -> Iterator[None]:
 
 
 def _carried_out(plan: Plan, surface: Surface, settings: Settings) -> Mesh:
+    """Meshed and edited."""
+    edits, tolerance = replace(settings, tolerance=None), plan.tolerance
+    if settings.edge_length is not None:
+        edits = replace(edits, edge_length=tolerance_in(surface.box.size, settings.edge_length, "--edge-length"))
     if plan.solid is not None:
-        return _exact(plan.solid, plan.tolerance, settings)
+        return _exact(plan.solid, tolerance, edits)
     with stage("sampling"):
         warnings = require_samplable(surface, settings.device)
-    if plan.tolerance is None:
+    if plan.method == "grid":
         mesh = mesh_on_grid(surface, settings)
+    elif tolerance is None:
+        assert settings.faces
+        # Other edits come before the last decimation, and may remove faces.
+        is_last = not replace(edits, faces=None).wants_edits
+        mesh = mesh_within_budget(surface, settings.faces * (1 if is_last else 4), settings)
+        edits = replace(edits, faces=None) if is_last else edits
+    elif settings.edge_length is None:
+        mesh = mesh_adaptively(surface, tolerance, settings)
     else:
-        mesh = mesh_adaptively(surface, plan.tolerance, settings)
+        mesh = mesh_adaptively(surface, _SAMPLING_SHARE * tolerance, settings, promised=tolerance)
+        edits = replace(edits, tolerance=mesh.report["tolerance"] * (1 / _SAMPLING_SHARE - 1))
     mesh.report.update({"method": plan.method, "exact": False, "certified": False})
     mesh.report.update({"evaluations": surface.evaluations, "device": surface.field.traits.device})
     mesh.report["warnings"] += warnings
-    return mesh
+    return edited(mesh, edits)
 
 
 def _exact(solid: Solid, tolerance: float | None, settings: Settings) -> Mesh:
     if settings.device == "cuda":
         require_gpu()
-    mesh = mesh_exactly(solid, settings)
+    mesh = mesh_exactly(solid, replace(settings, tolerance=tolerance))
     if tolerance is None:
-        return mesh
+        return edited(mesh, settings)
     # Welding has used up its own part of the tolerance.
     if mesh.report["weld"] > tolerance / 2:
         raise UsageError(
             f"The tolerance {tolerance:.3g} leaves no room beside the weld distance, {mesh.report['weld']:.3g}.\n"
             "Raise --tolerance, or give --weld 0."
         )
-    mesh = edited(mesh, Edits(tolerance=tolerance - mesh.report["weld"]))
-    mesh.report.update({"tolerance": tolerance, "evaluations": solid.sampler.evaluations + solid.surface.evaluations})
+    rest = tolerance - mesh.report["weld"]
+    if settings.edge_length is None:
+        mesh = edited(mesh, Edits(tolerance=rest))
+        mesh.report["tolerance"] = tolerance
+        mesh = edited(mesh, settings)
+    elif "tolerance" in (mesh := edited(mesh, replace(settings, tolerance=rest))).report:
+        mesh.report["tolerance"] = tolerance
+    mesh.report["evaluations"] = solid.sampler.evaluations + solid.surface.evaluations
     return mesh
 
 
-def _finished(mesh: Mesh, painter: Painter | None, matrix: Array | None, settings: Settings) -> Mesh:
-    """With its colours and normals, and in world space."""
+def _finished(mesh: Mesh, surface: Surface, painter: Painter | None, matrix: Array | None, settings: Settings) -> Mesh:
+    """With its colours, normals and textures, and in world space."""
     if painter:
         with stage("colouring"):
             mesh = replace(mesh, colors=painter.paint(mesh.vertices, -vertex_normals(mesh.vertices, mesh.faces)))
@@ -110,4 +132,8 @@ def _finished(mesh: Mesh, painter: Painter | None, matrix: Array | None, setting
         with stage("placing"):
             mesh = remeasured(transformed(mesh, matrix))
             mesh.report["transform"] = matrix.tolist()
-    return replace(mesh, normals=vertex_normals(mesh.vertices, mesh.faces)) if settings.normals else mesh
+    mesh = with_normals(mesh) if settings.normals else mesh
+    if settings.texture:
+        with stage("baking"):
+            mesh = baked(mesh, surface, painter, int(settings.texture), matrix)
+    return mesh

@@ -27,7 +27,7 @@ _PREFERENCE = 3
 @dataclass(frozen=True)
 class Plan:
     method: Method
-    tolerance: float | None
+    tolerance: float | None  # for the adaptive method, None if a number of faces stands in for it
     reason: str
     solid: Solid | None = None  # for the exact method
 
@@ -38,7 +38,8 @@ class Plan:
 def make_plan(surface: Surface, settings: Settings) -> Plan:
     """The same on any machine. A model that has no exact mesh is refused unless the options allow another."""
     box = surface.box
-    tolerance = None if settings.tolerance is None else tolerance_in(box.size, settings.tolerance)
+    wanted = DEFAULT_TOLERANCE if settings.tolerance is None and settings.edge_length else settings.tolerance
+    tolerance = None if wanted is None else tolerance_in(box.size, wanted)
     if settings.method == "grid":
         return Plan("grid", None, "it was asked for")
     if settings.method == "adaptive":
@@ -52,7 +53,8 @@ def make_plan(surface: Surface, settings: Settings) -> Plan:
         except ModelError as refusal:
             if isinstance(refusal, NotPiecewiseLinear) and _is_no_field(surface):
                 raise ModelError(f"{refusal.causes}\n{NO_FIELD}") from None
-            if tolerance is None or must_be_exact:
+            has_budget = settings.faces and isinstance(refusal, NotPiecewiseLinear) and not refusal.is_quantised
+            if (tolerance is None and not has_budget) or must_be_exact:
                 raise
             return Plan("adaptive", tolerance, "the model has no exact mesh")
         solid = Solid(surface, layers)

@@ -30,14 +30,14 @@ def _outward(sampler: Sampler, inside: str) -> Function:
 
 
 def find_seeds(
-    sampler: Sampler, inside: str, scheme: str, thorough: bool, find_leads: Callable[[], tuple[Array, Array, int]]
+    sampler: Sampler, inside: str, scheme: str, find_leads: Callable[[], tuple[Array, Array, int]] | None
 ) -> Seeds:
-    """Unless `thorough`, small components are left to the caller. `find_leads` is the kernel's search for them."""
+    """`find_leads` is the kernel's search for small components. Without it, they are left to the caller."""
     field, rng = _outward(sampler, inside), np.random.default_rng(0)
     with np.errstate(all="ignore"):
         if scheme == "dichotomy":
             even = segments = bisect(field, scan_grid(field, _EVEN_GRID)[0], 2)
-            if thorough or not len(even):
+            if find_leads:
                 crossings, pits, evaluations = find_leads()
                 sampler.evaluations += evaluations
                 segments = np.concatenate([even, crossings, dive(field, pits[:_MOST_DIVES], steps=6)])

@@ -18,7 +18,8 @@ from ..base.settings import Settings, require_positive, tolerance_in
 from ..formats import EXTENSIONS, transformed
 from ..frontend import NotPiecewiseLinear
 from ..mesh import Mesh, read_mesh
-from ..mesh.placement import Z_TO_Y_UP, has_y_up, world_matrix
+from ..mesh.placement import upright_in, world_matrix
+from ..mesh.reading import MIXED_WINDING
 from ..mesh.sampling import distances_to, sample_points, vertex_normals
 from ..mesh.topology import topology_of
 from ..meshing.adaptive import sample_finely
@@ -63,9 +64,15 @@ def check(
         except NotPiecewiseLinear:
             precise = surface
             require_samplable(surface, "cpu")
-        vertices, faces, rounding = _in_model_space(mesh, settings)
+        read = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
+        vertices, faces, rounding = _in_model_space(read, mesh, settings)
         leads = _farthest_from(surface, vertices, faces, samples)
-        return _verdict(precise, vertices, faces, rounding, leads, tolerance, samples)
+        verdict = _verdict(precise, vertices, faces, rounding, leads, tolerance, samples)
+    if read is not mesh and any(warning.startswith(MIXED_WINDING) for warning in read.report["warnings"]):
+        verdict.update(
+            {"ok": False, "failures": [*verdict["failures"], "the file's faces are not consistently oriented"]}
+        )
+    return verdict
 
 
 def _verdict(
@@ -120,11 +127,11 @@ def _look_around(surface: Surface, points: Array, normals: Array, distances: Arr
         )
 
 
-def _in_model_space(source: Mesh | PathLike, settings: Settings) -> tuple[Array, Array, float]:
+def _in_model_space(geometry: Mesh, source: Mesh | PathLike, settings: Settings) -> tuple[Array, Array, float]:
     """Vertices and faces, and how far float32 in world space may have moved them."""
-    geometry, matrix = source if isinstance(source, Mesh) else read_mesh(source), world_matrix(settings)
-    if settings.up == "z" and not isinstance(source, Mesh) and has_y_up(source):
-        geometry = transformed(geometry, Z_TO_Y_UP.T)
+    matrix = world_matrix(settings)
+    if not isinstance(source, Mesh) and (turn := upright_in(source, settings.up)) is not None:
+        geometry = transformed(geometry, turn.T)
     if matrix is None:
         return geometry.vertices, geometry.faces, 0
     inverse = np.linalg.inv(matrix)

@@ -22,7 +22,7 @@ _CONTROL_OF = {
     "tolerance": "Tolerance", "output": "Output", "channel": "Channel", "input": "Upload code", "seeding": "Seeding",
     "point-input": "Point input", "coordinates": "Coordinates", "colors": "Colours", "view-input": "View input",
     "dequantize": "Dequantize", "fill-cavities": "Fill cavities", "normals": "Normals", "scale": "Scale",
-    "up": "Up axis",
+    "up": "Up axis", "texture": "Texture",
 }  # fmt: skip
 # Advice that has no control, or that reads badly with a control's name in it.
 _REWORDED = {
@@ -32,6 +32,8 @@ _REWORDED = {
     r", or raise --max-cells|, or use fewer --threads|, or give --weld 0": "",
     r"--method adaptive": "--tolerance",
     r"add --tolerance (\S+)": r'set "Tolerance" to \1',
+    r", or lower --faces": ', or "Tolerance"',
+    r"add --colors NAME": "fill in --colors",
     r"add --dequantize": 'tick "Dequantize"',
     r"(?<=--channel) K|(?<=--output) NAME|(?<=--point-input) NAME": "",
     r"give --inside (\w+)": r'set "Solid side" to \1',
@@ -89,18 +91,26 @@ class Controls:
             self._high = gui.add_vector3("Box to", (1.0, 1.0, 1.0), step=1e-4)
             self._tolerance = gui.add_text("Tolerance", "", hint="A distance, or 0.05%. Empty for the exact mesh")
             self._cap = gui.add_checkbox("Close at the box", False)
-            self._certify = gui.add_checkbox("Certify", False)
+            self._certify = gui.add_checkbox("Certify", False, hint="Even where that takes long")
         with gui.add_folder("More", expand_by_default=False):
             self._colors = gui.add_text("Colours", "", hint="An output, or NAME:I,J,K for three of its channels")
+            self._texture = gui.add_dropdown(
+                "Texture", (NONE, "512", "1024", "2048", "4096"), hint="Of the colours and normals"
+            )
             self._normals, self._cavities = gui.add_checkbox("Normals", False), gui.add_checkbox("Fill cavities", False)
-            self._scale, self._up = gui.add_number("Scale", 1.0, step=1e-6), gui.add_dropdown("Up axis", CHOICES["up"])
+            self._scale, self._up = (
+                gui.add_number("Scale", 1.0, step=1e-6),
+                gui.add_dropdown("Up axis", (NONE, *CHOICES["up"])),
+            )
             self._seeding = gui.add_dropdown("Seeding", CHOICES["seeding"])
 
     def reset(self, about: Mapping[str, Any]) -> None:
         """For a new model, from what `inspect` says of it."""
         self._codes.clear()
         inputs = [port["name"] for port in about["inputs"]]
-        self._output.offer([port["name"] for port in about["outputs"]])
+        # An output of three channels is more likely the colour than the field.
+        colors = [port["name"] for port in about["outputs"] if (port["shape"] or [0])[-1] == 3]
+        self._output.offer(sorted((port["name"] for port in about["outputs"]), key=colors.__contains__))
         self._code_for.offer(
             [port["name"] for port in sorted(about["inputs"], key=lambda port: 3 in (port["shape"] or []))]
         )
@@ -108,6 +118,7 @@ class Controls:
         self._view.offer(inputs)
         for text in (self._channel, self._colors, self._tolerance):
             set_value(text, "")
+        set_value(self._texture, NONE)
         set_value(self._inside, _AUTOMATIC)
         set_value(self._dequantize, False)
         set_value(self._low, tuple(about["bounds"][:3]))
@@ -157,11 +168,12 @@ class Controls:
             "bounds": [*self._low.value, *self._high.value],
             "tolerance": self._tolerance.value.strip() or None,
             "cap": self._cap.value,
-            "certify": self._certify.value,
+            "certify": self._certify.value or None,
             "colors": self._colors.value.strip() or None,
             "normals": self._normals.value,
             "fill_cavities": self._cavities.value,
             "scale": None if self._scale.value == 1 else self._scale.value,
-            "up": self._up.value,
+            "up": None if self._up.value == NONE else self._up.value,
+            "texture": None if self._texture.value == NONE else int(self._texture.value),
             "seeding": self._seeding.value,
         }

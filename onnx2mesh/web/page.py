@@ -6,6 +6,7 @@ import html
 import re
 import tempfile
 import threading
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ import viser
 from ..base.errors import Error, in_flags, printable
 from ..base.examples import example_models
 from ..base.reports import Inspection
+from ..frontend import NotPiecewiseLinear
 from ..mesh import Mesh
 from ..meshing.pipeline import extract
 from ..sources.network import Network, load
@@ -25,8 +27,8 @@ from .view import MOST_FACES, View
 _STAGES = (
     "reading",
     "lowering",
-    "seeding",
     "certifying",
+    "seeding",
     "marching",
     "sampling",
     "assembling",
@@ -35,6 +37,7 @@ _STAGES = (
     "measuring",
     "checking",
     "colouring",
+    "baking",
 )
 
 
@@ -56,7 +59,8 @@ class Page:
         self._whole: Mesh | None = None
         self._shown: Mesh | None = None
         self._name, self._shown_percent = "", 100.0
-        self._working, self._cancelled = threading.Lock(), threading.Event()
+        self._queueing, self._cancelled, self._is_busy = threading.Lock(), threading.Event(), False
+        self._waiting: dict[Callable[[], None], None] = {}  # in order, and each only once
         self._add_controls(client.gui)
         self._enable(idle=True)
 
@@ -85,7 +89,9 @@ class Page:
         self._download.on_click(self._job(self._send))
 
     def cancel(self) -> None:
-        self._cancelled.set()
+        with self._queueing:
+            self._waiting.clear()
+            self._cancelled.set()
 
     def refuse_upload(self) -> None:
         self._say(f"The file is larger than the upload limit of {self._upload_limit / 1e6:g} MB.", is_error=True)
@@ -100,27 +106,38 @@ class Page:
         self._download.disabled = not idle or self._shown is None
 
     def _job(self, work: Callable[[], None]) -> Callable[[Any], None]:
-        """A callback that does one thing at a time, and shows what goes wrong."""
+        # An event with no client is the page's own change of the control.
+        return lambda event: None if event.client is None else self._in_turn(work)
 
-        def run(event: Any) -> None:
-            if event.client is None:  # the page itself changed the control
-                return
-            with self._working:
+    def _in_turn(self, work: Callable[[], None]) -> None:
+        """Does one thing at a time. No thread waits for its turn, since viser has few, and Cancel needs one."""
+        with self._queueing:
+            self._waiting[work] = None
+            was_busy, self._is_busy = self._is_busy, True
+        while not was_busy:
+            with self._queueing:
+                if not self._waiting:
+                    self._is_busy = False
+                    return
+                del self._waiting[work := next(iter(self._waiting))]
                 self._cancelled.clear()
-                self._enable(idle=False)
-                try:
-                    work()
-                except _Cancelled:
-                    self._say("Cancelled.")
-                except Exception as error:
-                    self._say(
-                        in_flags(error) if isinstance(error, Error) else f"Unexpected {printable(repr(error))}",
-                        is_error=True,
-                    )
-                finally:
-                    self._enable(idle=True)
+            self._do(work)
 
-        return run
+    def _do(self, work: Callable[[], None]) -> None:
+        self._enable(idle=False)
+        try:
+            work()
+        except _Cancelled:
+            set_value(self._percent, self._shown_percent)
+            self._say("Cancelled.")
+        except Exception as error:
+            text = in_flags(error) if isinstance(error, Error) else f"Unexpected {printable(repr(error))}"
+            self._say(text, is_error=True)
+        finally:
+            self._enable(idle=True)
+
+    def open_network(self, name: str, network: Network) -> None:
+        self._in_turn(lambda: self._take(name, network))
 
     def _open_example(self) -> None:
         if path := self._examples.get(self._example.value):
@@ -133,10 +150,14 @@ class Page:
         if len(data) > self._upload_limit:
             return self.refuse_upload()
         self._say("Reading...")
-        network = load(data)
+        self._take(name, load(data))
+
+    def _take(self, name: str, network: Network) -> None:
         about = inspect(network)
         self._network, self._name = network, re.sub(r"[^\w-]+", "_", Path(name).stem)[:80] or "mesh"
         self._controls.reset(about)
+        if len(about["outputs"]) > 1:
+            about = inspect(network, **self._controls.binding())
         self._describe(about, f"{printable(name)} is ready to mesh.")
 
     def _describe(self, about: Inspection, when_ready: str) -> None:
@@ -177,18 +198,27 @@ class Page:
         while not self._turn.acquire(timeout=0.1):
             self._progress("waiting", "for another job to end")
         try:
-            self._whole = extract(self._network, **self._controls.options(), progress=self._progress)
+            self._whole = self._extracted(self._network)
         finally:
             self._turn.release()
         self._controls.follow(self._whole.report)
         self._shown_percent = 100.0
         set_value(self._percent, 100.0)
-        if self._whole.colors is not None:  # the edges would hide them
+        if self._whole.colors is not None or self._whole.uv is not None:  # the edges would hide them
             set_value(self._edges, False)
         self._show(self._whole)
 
+    def _extracted(self, network: Network) -> Mesh:
+        """Only another choice of output or input may show that the model is smooth."""
+        try:
+            return extract(network, **self._controls.options(), progress=self._progress)
+        except NotPiecewiseLinear as refusal:
+            if refusal.is_quantised or self._controls.options()["certify"]:
+                raise
+            self._controls.follow({"needs": refusal.remedy})
+        return extract(network, **self._controls.options(), progress=self._progress)
+
     def _decimate(self) -> None:
-        # A drag queues many updates; the first does the latest value, and the rest find it done.
         percent = self._percent.value
         if self._whole is not None and percent != self._shown_percent:
             self._progress("simplifying", f"to {percent:g}%")
@@ -214,6 +244,7 @@ class Page:
             f"{report['components']} component(s), {'watertight' if report['watertight'] else 'open'}",
             f"area {report['area']:.5g}, {volume}",
             f"The solid is where {report['solid']}.",
+            *["It is proven complete."] * report["certified"],
             *(f"Warning: {warning}" for warning in report["warnings"]),
         ]
         if len(mesh.faces) > MOST_FACES:
@@ -227,4 +258,8 @@ class Page:
             path = Path(folder, f"{self._name}.{self._format.value}")
             self._shown.save(path)
             self._tell_about(self._shown)
+            if len(files := sorted(Path(folder).iterdir())) > 1:  # an OBJ with its material and its texture
+                with zipfile.ZipFile(path := path.with_suffix(".zip"), "x", zipfile.ZIP_DEFLATED) as archive:
+                    for file in files:
+                        archive.write(file, file.name)
             self._client.send_file_download(path.name, path.read_bytes(), save_immediately=True)

@@ -6,11 +6,13 @@ import inspect
 import socket
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import viser
 
 from ..base.errors import Error, quoted
+from ..sources.network import load
 from .page import Page
 
 
@@ -19,9 +21,10 @@ class _LocalServer(viser.ViserServer):
         """Any client could otherwise have viser publish the page through a tunnel on the internet."""
 
 
-def serve(host: str, port: int, upload_limit: int, on_ready: Callable[[str], None]) -> None:
-    """Runs until interrupted. `on_ready` gets the page's address."""
+def serve(host: str, port: int, upload_limit: int, on_ready: Callable[[str], None], model: Path | None = None) -> None:
+    """Runs until interrupted. `on_ready` gets the page's address. Each page opens with `model`."""
     _require_upload_hooks()
+    network = load(model) if model else None
     server = _LocalServer(host=host, port=_free_port(host, port), label="onnx2mesh", verbose=False)
     server.gui.configure_theme(control_layout="fixed", control_width="large", show_logo=False, show_share_button=False)
     server.scene.set_up_direction("+y")
@@ -32,7 +35,9 @@ def serve(host: str, port: int, upload_limit: int, on_ready: Callable[[str], Non
     def _(client: viser.ClientHandle) -> None:
         # First, so that a client whose uploads cannot be limited gets no button to make one.
         _limit_uploads(client, upload_limit, lambda: pages[client.client_id].refuse_upload())
-        pages[client.client_id] = Page(client, upload_limit, turn)
+        page = pages[client.client_id] = Page(client, upload_limit, turn)
+        if model and network:
+            page.open_network(model.name, network)
 
     @server.on_client_disconnect
     def _(client: viser.ClientHandle) -> None:

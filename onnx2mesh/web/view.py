@@ -40,7 +40,7 @@ class View:
         box = bounding_box(geometry.vertices)
         vertices = ((geometry.vertices - box.center) * (1.8 / box.size)).astype(np.float32)
         shadows: dict[str, Any] = {"cast_shadow": False, "receive_shadow": False}
-        if mesh.colors is None and mesh.normals is None:
+        if mesh.colors is None and mesh.normals is None and mesh.texture is None:
             self._surface = self._scene.add_mesh_simple(
                 "/surface", vertices, mesh.faces, color=(120, 165, 225), flat_shading=True, side="double", **shadows
             )

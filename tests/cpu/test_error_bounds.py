@@ -76,7 +76,7 @@ def words_of(bits):
 
 
 def are_units(field):
-    return np.r_[[False] * 4, *(layer.off != layer.on for layer in field.layers)]
+    return np.concatenate([[False] * 4, *(layer.off != layer.on for layer in field.layers)])
 
 
 @every_case

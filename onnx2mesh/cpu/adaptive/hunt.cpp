@@ -143,7 +143,8 @@ std::vector<Point> Hunt::descend(std::vector<Lead> leads) const {
     leads = std::move(next);
   }
   std::vector<Point> found;
-  for (const Root& root : find_roots(job_, field_, brackets)) {
+  std::optional<bool> trusts_chords = true;
+  for (const Root& root : find_roots(job_, field_, brackets, trusts_chords)) {
     const Point(&ends)[2] = brackets[found.size()].ends;
     found.push_back(ends[0] + smaller(root.fraction + overshoot / length(ends[1] - ends[0]), 1) * (ends[1] - ends[0]));
   }

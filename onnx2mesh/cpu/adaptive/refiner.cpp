@@ -123,7 +123,8 @@ void Refiner::add_roots(const std::vector<Index>& cells) {
     }
   }
 
-  const std::vector<Root> roots = find_roots(job_, field_, brackets);
+  const std::vector<Root> roots = find_roots(job_, field_, brackets, trusts_chords_);
+  if (trusts_chords_ == false && !resolves_creases_) resolves_creases_ = false;  // kinks are found by chords too
   for (std::size_t at = 0; at < roots.size(); ++at) {
     const auto& [ends, values, precision] = brackets[at];
     const double span = length(ends[1] - ends[0]), margin = margin_on(span),

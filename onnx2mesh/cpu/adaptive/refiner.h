@@ -63,6 +63,7 @@ class Refiner {
   Index last_located_ = 0;
   bool is_speckled_ = false;
   std::optional<bool> resolves_creases_;  // or halves them; not yet chosen at first
+  std::optional<bool> trusts_chords_;     // see `find_roots`
   // The field's slope at the surface, over the latest edges that cross it, and at their roots.
   double edge_slope_ = 0, root_slope_ = HUGE_VAL;
 };

@@ -6,6 +6,8 @@ namespace {
 // The last few searches cut their brackets into many parts at once, since then the calls are the cost.
 constexpr int kSections = 12;
 constexpr std::size_t kFewSearches = 64;
+// So many roots are checked: of the first that are found, and then wherever that is a small part of the work.
+constexpr std::size_t kConfirmedRoots = 64, kManyRoots = 1024;
 
 class Search {
  public:
@@ -127,7 +129,7 @@ std::vector<Root> search_all(Job& job, const SampledField& field, const std::vec
 // surface, as a squared distance has none: there both chords are wrong alike.
 bool are_confirmed(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
                    const std::vector<Root>& roots) {
-  const std::size_t count = roots.size() < 1024 ? 0 : 64;
+  const std::size_t count = kConfirmedRoots;
   std::vector<Point> points;
   for (std::size_t sample = 0; sample < count; ++sample) {
     const std::size_t at = sample * roots.size() / count;
@@ -163,9 +165,15 @@ std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const 
   return search_all(job, field, brackets, false);
 }
 
-std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets) {
-  const std::vector<Root> roots = search_all(job, field, brackets, true);
-  return are_confirmed(job, field, brackets, roots) ? roots : search_all(job, field, brackets, false);
+std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                             std::optional<bool>& trusts_chords) {
+  if (trusts_chords != false) {
+    std::vector<Root> roots = search_all(job, field, brackets, true);
+    if (roots.size() >= (trusts_chords ? kManyRoots : kConfirmedRoots))
+      trusts_chords = are_confirmed(job, field, brackets, roots);
+    if (trusts_chords != false) return roots;
+  }
+  return search_all(job, field, brackets, false);
 }
 
 }  // namespace o2m

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <functional>
+#include <optional>
 
 #include "cpu/spatial/order.h"
 
@@ -37,7 +38,9 @@ struct Root {
 
 // The sign is seen to change within the precision of each.
 std::vector<Root> find_certain_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets);
-// In about half the values, since it stops where two secants agree.
-std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets);
+// In about half the values, since it stops where two secants agree. `trusts_chords` is what earlier calls have shown of
+// that on this field; once it is false, the roots are certain ones.
+std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+                             std::optional<bool>& trusts_chords);
 
 }  // namespace o2m

@@ -26,11 +26,14 @@ void bind_formats(nb::module_& module) {
   module.def("format_rows", [](const std::string& pattern, Input<double, -1, -1> rows) {
     return bytes_of(unlocked([&] { return format_rows(pattern, rows.data(), rows.shape(0), rows.shape(1)); }));
   });
-  module.def("obj_faces", [](Input<int, -1> corners, bool with_normals, Input<int, -1> starts) {
+  // `uv` and `normals` have an index for each corner, or are empty.
+  module.def("obj_faces", [](Input<int, -1> corners, Input<int, -1> uv, Input<int, -1> normals, Input<int, -1> starts) {
     const Index* offsets = checked_starts(corners, starts);
-    return bytes_of(unlocked([&] {
-      return obj_faces(reinterpret_cast<const Index*>(corners.data()), offsets, starts.size() - 1, with_normals);
-    }));
+    const auto indices = [&](const Input<int, -1>& array) {
+      return array.size() == corners.size() ? reinterpret_cast<const Index*>(array.data()) : nullptr;
+    };
+    return bytes_of(unlocked(
+        [&] { return obj_faces(indices(corners), indices(uv), indices(normals), offsets, starts.size() - 1); }));
   });
   module.def("parse_obj", [](const nb::bytes& text) {
     const std::string_view view(text.c_str(), text.size());

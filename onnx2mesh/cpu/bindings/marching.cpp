@@ -94,6 +94,9 @@ void bind_marching(nb::module_& module) {
   module.def("certify", [](const Runner& run, const BoxedNet& boxed) {
     return run([&](Job& job) { return certify(job, boxed); });
   });
+  module.def("certify_within", [](const Runner& run, const BoxedNet& boxed, double budget) {
+    return run([&](Job& job) { return certify_within(job, boxed, budget); });
+  });
   module.def("locate", [](const Runner& run, const BoxedNet& boxed, Input<double, -1, 2, 3> segments) {
     return run([&](Job& job) { return locate(job, boxed, segments_of(segments)); });
   });

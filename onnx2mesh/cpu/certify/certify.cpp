@@ -1,6 +1,8 @@
 #include "cpu/certify/certify.h"
 
+#include <atomic>
 #include <deque>
+#include <numeric>
 
 #include "cpu/certify/sieve.h"
 
@@ -14,6 +16,16 @@ constexpr int kSplits = 3;
 constexpr int kMostUnitsToSiftOn = 80;
 constexpr int kTaskDepth = 12;
 constexpr int kMostDepth = 90;
+// What a fold or a listing costs however small its network is.
+constexpr std::int64_t kWorkOfAStep = 2000;
+
+// The boxes are searched in rounds that each spread over all of them. A round ends the search if the work so far is
+// more than its share of the budget, times a margin for the luck of the draw.
+struct Round {
+  std::size_t one_in;
+  double margin;
+};
+constexpr Round kRounds[] = {{64, 2.5}, {16, 1.6}, {4, 1.3}, {1, 2}};
 
 bool can_split(const Box& box, int axis) {
   const std::array<Box, 2> halves = box.halves(axis);
@@ -50,15 +62,28 @@ void halve(std::vector<Part>& parts, const Point& variation) {
   }
 }
 
+struct OverBudget {};
+
+// The work of all threads. Since it only grows, it passes its limit or not whatever their order.
+struct Budget {
+  void spend(std::int64_t work) {
+    if (double(spent += work) > limit) throw OverBudget();
+  }
+
+  std::atomic<std::int64_t> spent = 0;
+  double limit = HUGE_VAL;
+};
+
 class Search {
  public:
   enum Verdict { kEmpty, kFolded, kTooLarge };
 
-  Search(const Job& job, const BoxedNet& boxed)
-      : job_(job), boxed_(boxed), folder_(boxed), sieve_(boxed), lister_(job, boxed) {}
+  Search(const Job& job, const BoxedNet& boxed, Budget& budget)
+      : job_(job), budget_(budget), boxed_(boxed), folder_(boxed), sieve_(boxed), lister_(job, boxed) {}
 
   Verdict bound(const Net& source, const Box& box, int depth) {
     job_.check();
+    count(kWorkOfAStep + std::int64_t(source.weights.size()));
     const bool has_limit = &source == &boxed_.whole && may_give_up(box, depth);
     if (!folder_.bound(source, box, has_limit ? unit_limit() : Folder::kNoLimit)) return kTooLarge;
     return folder_.may_hold_surface() ? kFolded : kEmpty;
@@ -72,7 +97,24 @@ class Search {
       for (const Box& half : box.halves()) start(half, depth + 1, !tries, found);
   }
 
+  // At the end of each task.
+  void settle() { budget_.spend(std::exchange(unsettled_, 0)); }
+
  private:
+  void count(std::int64_t work) {
+    if ((unsettled_ += work) > 1 << 20) settle();
+  }
+
+  void list_cells(const Net& net, const Box& box, int units, CellSeeds& found) {
+    count(kWorkOfAStep * (1 + std::int64_t(units) * units / 8));
+    lister_.add_surface_cells(net, box, found);
+  }
+
+  void sift(const Net& net) {
+    count(kWorkOfAStep / 4 + std::int64_t(net.weights.size() * finer_.size()) / 8);
+    sieve_.sift(finer_);
+  }
+
   struct Level {
     Net net;
     std::vector<Part> parts;
@@ -100,11 +142,11 @@ class Search {
     if (units <= kFewUnits || stalled >= 2 + units / 4 || depth >= kMostDepth || !can_split(box, box.longest_axis())) {
       Box all = Box::empty();
       for (const Part& part : parts) all.include(part.box);
-      return lister_.add_surface_cells(net, all, found);
+      return list_cells(net, all, units, found);
     }
     for (const Part& part : parts) {
       if (part.units <= kFewUnits)
-        lister_.add_surface_cells(net, part.box, found);
+        list_cells(net, part.box, part.units, found);
       else if (bound(net, part.box, depth + kSplits) == kFolded)
         descend(net, part.box, depth + kSplits, fell ? units : before, stalled, found);
     }
@@ -121,10 +163,10 @@ class Search {
     const bool has_room = 2 * int(parts.size()) <= boxed_.loops.group_size;
     if (has_room) halve(finer_, rates);
     sieve_.prepare(net, box);
-    sieve_.sift(finer_);
+    sift(net);
     for (int split = has_room; split < kSplits && net.units() <= kMostUnitsToSiftOn; ++split) {
       halve(finer_, rates);
-      sieve_.sift(finer_);
+      sift(net);
     }
     for (const Part& part : finer_) {
       parts[part.origin].box.include(part.box);
@@ -135,6 +177,8 @@ class Search {
   }
 
   const Job& job_;
+  Budget& budget_;
+  std::int64_t unsettled_ = 0;
   const BoxedNet& boxed_;
   Folder folder_;
   Sieve sieve_;
@@ -143,10 +187,10 @@ class Search {
   std::vector<Part> finer_;
 };
 
-}  // namespace
-
-CellSeeds certify(Job& job, const BoxedNet& boxed) {
-  const auto make_search = [&] { return Search(job, boxed); };
+CellSeeds search_all(Job& job, const BoxedNet& boxed, double most_work) {
+  Budget budget;
+  budget.limit = most_work / 8;
+  const auto make_search = [&] { return Search(job, boxed, budget); };
   // Breadth first until there are boxes enough to share out; tiny networks are not worth it.
   const int task_depth = boxed.whole.weights.size() < 4000 ? 0 : kTaskDepth;
   std::vector<Box> boxes = {boxed.bounds};
@@ -156,6 +200,7 @@ CellSeeds certify(Job& job, const BoxedNet& boxed) {
       for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
         is_open[task] = search.bound(boxed.whole, boxes[task], depth) != Search::kEmpty;
         if (!is_open[task]) job.progress += kWholeVolume >> depth;
+        search.settle();
       });
     std::vector<Box> halves;
     for (std::size_t task = 0; task < boxes.size(); ++task)
@@ -165,13 +210,41 @@ CellSeeds certify(Job& job, const BoxedNet& boxed) {
   }
 
   std::vector<CellSeeds> found(boxes.size(), CellSeeds(boxed.whole));
-  for_each_task_with(job, boxes.size(), make_search, [&](Search& search, std::size_t task) {
-    search.start(boxes[task], task_depth, true, found[task]);
-    job.progress += kWholeVolume >> task_depth;
-  });
+  // By multiples of the golden ratio, so that the first of them lie all over the box.
+  std::vector<std::size_t> order(boxes.size());
+  std::iota(order.begin(), order.end(), 0);
+  std::sort(order.begin(), order.end(),
+            [](std::size_t a, std::size_t b) { return a * 0x9E3779B97F4A7C15ULL < b * 0x9E3779B97F4A7C15ULL; });
+  const double opening = double(budget.spent);
+  std::size_t done = 0;
+  for (const auto& [one_in, margin] : kRounds) {
+    // A few boxes say nothing of the rest.
+    const std::size_t end =
+        most_work == HUGE_VAL ? boxes.size() : std::min(boxes.size(), std::max<std::size_t>(boxes.size() / one_in, 16));
+    if (end == done) continue;
+    budget.limit = opening + most_work * margin * double(end) / double(boxes.size());
+    for_each_task_with(job, end - done, make_search, [&](Search& search, std::size_t task) {
+      search.start(boxes[order[done + task]], task_depth, true, found[order[done + task]]);
+      search.settle();
+      job.progress += kWholeVolume >> task_depth;
+    });
+    done = end;
+  }
   CellSeeds all(boxed.whole);
   for (const CellSeeds& some : found) all.add_all(some);
   return all;
+}
+
+}  // namespace
+
+CellSeeds certify(Job& job, const BoxedNet& boxed) { return search_all(job, boxed, HUGE_VAL); }
+
+std::optional<CellSeeds> certify_within(Job& job, const BoxedNet& boxed, double budget) {
+  try {
+    return search_all(job, boxed, budget);
+  } catch (const OverBudget&) {
+    return std::nullopt;
+  }
 }
 
 }  // namespace o2m

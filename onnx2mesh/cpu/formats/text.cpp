@@ -27,17 +27,20 @@ std::string format_rows(const std::string& pattern, const double* values, std::s
   return text;
 }
 
-std::string obj_faces(const Index* corners, const Index* starts, std::size_t count, bool with_normals) {
+std::string obj_faces(const Index* corners, const Index* uv, const Index* normals, const Index* starts,
+                      std::size_t count) {
   constexpr std::size_t kLongestIndex = 10;
-  std::string text(2 * count + std::size_t(starts[count] - starts[0]) * (with_normals ? 2 : 1) * (2 + kLongestIndex),
-                   '\0');
+  const std::size_t indices = normals ? 3 : uv ? 2 : 1;
+  std::string text(2 * count + std::size_t(starts[count] - starts[0]) * indices * (1 + kLongestIndex), '\0');
   char* at = text.data();
   for (std::size_t face = 0; face < count; ++face) {
     *at++ = 'f';
     for (Index corner = starts[face]; corner < starts[face + 1]; ++corner) {
       *at++ = ' ';
       at = std::to_chars(at, at + kLongestIndex, corners[corner] + 1).ptr;
-      if (with_normals) at = std::to_chars(std::fill_n(at, 2, '/'), at + 2 + kLongestIndex, corners[corner] + 1).ptr;
+      if (uv || normals) *at++ = '/';
+      if (uv) at = std::to_chars(at, at + kLongestIndex, uv[corner] + 1).ptr;
+      if (normals) *at++ = '/', at = std::to_chars(at, at + kLongestIndex, normals[corner] + 1).ptr;
     }
     *at++ = '\n';
   }

@@ -12,6 +12,7 @@ namespace o2m {
 std::string format_rows(const std::string& pattern, const double* values, std::size_t rows, std::size_t columns);
 
 // Face `i` has the corners from `starts[i]` up to `starts[i + 1]`. Normals are numbered as the vertices are.
-std::string obj_faces(const Index* corners, const Index* starts, std::size_t count, bool with_normals);
+std::string obj_faces(const Index* corners, const Index* uv, const Index* normals, const Index* starts,
+                      std::size_t count);
 
 }  // namespace o2m

@@ -7,11 +7,12 @@
 namespace o2m {
 namespace {
 
-constexpr int kEvenSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
+constexpr int kEvenSamples = 2048, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
 // With this many misses among the first places, there are more elsewhere, and every face is searched.
 constexpr std::size_t kManyRepairs = 32;
 // In tolerances: the gap that is repaired, and what is left of it, since the mesh nearby may be off the other way.
 constexpr double kTooFar = 0.95, kLeft = 0.6;
+constexpr double kCreaseCosine = 0.75;
 
 std::vector<Gap> spread_evenly(const Editor& editor, std::size_t count) {
   double area = 0, owed = 0;
@@ -21,6 +22,33 @@ std::vector<Gap> spread_evenly(const Editor& editor, std::size_t count) {
     const Corners corners = editor.corners(face);
     for (owed += length(normal_of(corners)) / area * double(count); owed > 1; --owed)
       places.push_back({spread_over(corners, double(places.size() + 1)), unit_or_zero(normal_of(corners))});
+  }
+  return places;
+}
+
+// Where the mesh bends sharply, the surface may have a crease that goes deeper, and no face's normal leads into it.
+std::vector<Gap> along_creases(const Editor& editor, double tolerance) {
+  std::vector<std::pair<Index, Vec3>> creases;
+  double total = 0, owed = 0;
+  const auto ends_of = [&](Index edge) {
+    return std::pair(editor.points[editor.mesh.from(edge)], editor.points[editor.mesh.to(edge)]);
+  };
+  for (Index edge = 0; edge < 3 * editor.faces(); ++edge) {
+    const Index twin = editor.mesh.twin(edge);
+    if (twin == kNone || twin < edge) continue;
+    const Vec3 own = unit_or_zero(normal_of(editor.corners(edge / 3))),
+               other = unit_or_zero(normal_of(editor.corners(twin / 3)));
+    if (dot(own, other) > kCreaseCosine) continue;
+    creases.emplace_back(edge, unit_or_zero(own + other));
+    total += length(ends_of(edge).second - ends_of(edge).first);
+  }
+  const double spacing = larger(8 * tolerance, total / kCreaseSamples);
+  std::vector<Gap> places;
+  for (const auto& [edge, normal] : creases) {
+    const auto [from, to] = ends_of(edge);
+    const double span = length(to - from);
+    for (owed += span; owed > spacing; owed -= spacing)
+      places.push_back({to + (owed - spacing) / span * (from - to), normal});
   }
   return places;
 }
@@ -69,7 +97,8 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
   const double tolerance = distance / editor.frame.size;
   Gauge gauge(job, field, editor, known, tolerance);
 
-  std::vector<Gap> places = spread_evenly(editor, kEvenSamples);
+  std::vector<Gap> places = spread_evenly(editor, std::max<std::size_t>(kEvenSamples, mesh.faces));
+  for (const Gap& place : along_creases(editor, tolerance)) places.push_back(place);
   for (const Point& point : doubtful) job.check(), places.push_back(gauge.place_near(editor.frame.to_unit(point)));
   std::vector<Index> vertices(mesh.vertices);
   std::iota(vertices.begin(), vertices.end(), 0);
@@ -90,7 +119,7 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
       else
         largest = larger(largest, gap.distance);
     }
-    const bool is_rough = round == 1 && vertices.size() > kManyRepairs;
+    const bool is_rough = round <= 2 && vertices.size() > kManyRepairs;
     for (Gap& place : places) place = gauge.place_near(place.on_mesh);
     if (is_rough) {
       const std::vector<Gap> all_over = spread_evenly(editor, kSamplesOfANewFace * 2 * editor.faces());

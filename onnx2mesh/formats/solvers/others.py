@@ -1,4 +1,4 @@
-"""The formats of simulation programs, through meshio."""
+"""The formats that meshio reads and, but for Abaqus, writes."""
 
 from __future__ import annotations
 
@@ -10,15 +10,19 @@ from pathlib import Path
 
 import numpy as np
 
-from .geometry import Chunks, Geometry, from_polygons, in_chunks
-from .text import as_utf8, wide_encoding
+from ...base.arrays import Array
+from ..geometry import Chunks, Geometry, Unsupported, from_polygons, in_chunks, lines
+from ..text import as_utf8, wide_encoding
+from .nastran import with_short_exponents
 
 FORMATS = {
     ".avs": "avsucd", ".dat": "tecplot", ".inp": "abaqus", ".mdpa": "mdpa", ".mesh": "medit", ".meshb": "medit",
-    ".msh": "gmsh", ".nas": "nastran", ".off": "off", ".post": "permas", ".tec": "tecplot", ".vol": "netgen",
-    ".vtk": "vtk", ".vtu": "vtu", ".xml": "dolfin-xml", ".bdf": "nastran",
+    ".msh": "gmsh", ".off": "off", ".post": "permas", ".tec": "tecplot", ".vol": "netgen",
+    ".vtk": "vtk", ".vtu": "vtu", ".xml": "dolfin-xml",
 }  # fmt: skip
-_MAY_BE_BINARY = (".meshb", ".msh", ".vtk", ".vtu", ".xml")
+_MAY_BE_BINARY = (".meshb", ".msh", ".vtu", ".xml")
+# Their corners come first, before the nodes on their edges.
+_CORNERS = {"triangle": 3, "quad": 4, "polygon": None}
 
 
 def write(path: Path, geometry: Geometry) -> None:
@@ -35,36 +39,29 @@ def write(path: Path, geometry: Geometry) -> None:
         meshio.write(path, meshio.Mesh(geometry.vertices, cells), FORMATS[path.suffix])
 
 
-def write_nastran(geometry: Geometry) -> Chunks:
-    """In large fields of 16 letters. meshio's writer fails on a negative number that needs them all."""
-    if len(geometry.faces) >= 10**8 or np.abs(geometry.vertices).max(initial=0) >= 1e99:
-        raise ValueError("its fields are too narrow for this mesh; use .ply")
-    points = np.where(np.abs(geometry.vertices) < 1e-99, 0, geometry.vertices)
+def write_abaqus(geometry: Geometry) -> Chunks:
+    """As shell elements. CalculiX reads only 20 letters of a number, and meshio writes more, and rigid elements."""
+    points = with_short_exponents(geometry.vertices)
 
-    def grids(rows: np.ndarray) -> bytes:
+    def nodes(rows: Array) -> bytes:
         return "".join(
-            f"GRID*   {at + 1:<16d}{'':16}{x:16.9E}{y:16.9E}\n*       {z:16.9E}\n"
-            for at, (x, y, z) in zip(rows.tolist(), points[rows].tolist())
+            f"{at + 1}, {x:.13e}, {y:.13e}, {z:.13e}\n" for at, (x, y, z) in zip(rows.tolist(), points[rows].tolist())
         ).encode()
 
-    def triangles(rows: np.ndarray) -> bytes:
-        return "".join(
-            f"CTRIA3  {at + 1:<8d}{'':8}{a:<8d}{b:<8d}{c:<8d}\n"
-            for at, (a, b, c) in zip(rows.tolist(), (geometry.faces[rows] + 1).tolist())
-        ).encode()
-
-    body = in_chunks(grids, np.arange(len(points))) + in_chunks(triangles, np.arange(len(geometry.faces)))
-    return [lambda: b"BEGIN BULK\n", *body, lambda: b"ENDDATA\n"]
+    return [
+        "*NODE, NSET=NALL\n".encode,
+        *in_chunks(nodes, np.arange(len(points))),
+        "*ELEMENT, TYPE=S3, ELSET=EALL\n".encode,
+        *lines("#, #, #, #\n", np.column_stack([np.arange(len(geometry.faces)), geometry.faces]) + 1),
+    ]
 
 
 def read(data: bytes, extension: str) -> Geometry:
     import meshio
 
-    is_text = extension not in _MAY_BE_BINARY or (
-        extension in (".msh", ".vtk") and (wide_encoding(data) or b"\0" not in data)
-    )
+    is_text = extension not in _MAY_BE_BINARY or (extension == ".msh" and (wide_encoding(data) or b"\0" not in data))
     if extension == ".inp" and re.search(rb"(?im)^\s*\*include", as_utf8(data)):
-        raise ValueError("it includes another file, which is not opened; save it as one file")
+        raise Unsupported("it includes another file, which is not opened; save it as one file")
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.redirect_stdout(io.StringIO()),
@@ -78,7 +75,11 @@ def read(data: bytes, extension: str) -> Geometry:
             raise ValueError("it does not parse") from None
     blocks = [
         np.empty((0, 3), int),
-        *(block.data for block in mesh.cells if block.type in ("triangle", "quad", "polygon")),
+        *(
+            block.data[:, : _CORNERS[kind]]
+            for block in mesh.cells
+            if (kind := block.type.rstrip("0123456789")) in _CORNERS
+        ),
     ]
     sizes = np.concatenate([np.full(len(block), block.shape[1]) for block in blocks])
     if mesh.points.shape[1:] != (3,):

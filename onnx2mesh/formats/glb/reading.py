@@ -1,9 +1,10 @@
-"""Binary glTF. It has y up, and its vertex colours are linear, where a network's are sRGB."""
+"""Reads the default scene, with its instances, morph weights and skins."""
 
 from __future__ import annotations
 
 import base64
 import json
+import re
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,63 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
-from .geometry import Chunks, Geometry, from_polygons, joined, transformed
+from ...base.arrays import Array
+from ..geometry import TEXTURE_NOT_READ, Geometry, Unsupported, from_polygons, joined, transformed
 
 _COMPONENTS = {5120: "i1", 5121: "u1", 5122: "<i2", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
-_WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4}
+_WIDTHS = {"SCALAR": 1, "VEC2": 2, "VEC3": 3, "VEC4": 4, "MAT4": 16}
 _POINTS, _TRIANGLES, _STRIP, _FAN = 0, 4, 5, 6
 _COMPRESSIONS = ("KHR_draco_mesh_compression", "EXT_meshopt_compression", "KHR_meshopt_compression")
+_INSTANCING = "EXT_mesh_gpu_instancing"
+# Extensions that are read, or that leave the shape as it is.
+_KNOWN = re.compile(
+    rf"{_INSTANCING}|KHR_mesh_quantization|[A-Z0-9]+_(materials?|textures?|lights|techniques|xmp|animation)(_.*)?"
+)
 _MOST_INSTANCES = 100_000
-
-
-def write(geometry: Geometry) -> Chunks:
-    arrays = {"indices": geometry.faces.astype("<u4").reshape(-1, 1), "POSITION": geometry.vertices.astype("<f4")}
-    if geometry.normals is not None:
-        arrays["NORMAL"] = geometry.normals.astype("<f4")
-    if (colors := geometry.colors) is not None:
-        arrays["COLOR_0"] = np.where(colors < 0.04045, colors / 12.92, ((colors + 0.055) / 1.055) ** 2.4).astype("<f4")
-    views, accessors, size = list[dict[str, int]](), list[dict[str, Any]](), 0
-    for name, array in arrays.items():
-        is_index = name == "indices"
-        accessors.append(
-            {
-                "bufferView": len(views),
-                "count": len(array),
-                "componentType": 5125 if is_index else 5126,
-                "type": "SCALAR" if is_index else "VEC3",
-            }
-        )
-        views.append(
-            {"buffer": 0, "byteOffset": size, "byteLength": array.nbytes, "target": 34963 if is_index else 34962}
-        )
-        size += array.nbytes
-    accessors[1] |= {"min": arrays["POSITION"].min(axis=0).tolist(), "max": arrays["POSITION"].max(axis=0).tolist()}
-    # The default material is all metal, which is dark without an environment to reflect.
-    shade = 0.8 if colors is None else 1.0
-    material = {"baseColorFactor": [shade, shade, shade, 1.0], "metallicFactor": 0.0, "roughnessFactor": 0.8}
-    attributes = {name: index for index, name in enumerate(arrays) if index}
-    tree = {
-        "asset": {"version": "2.0", "generator": "onnx2mesh"},
-        "scene": 0,
-        "scenes": [{"nodes": [0]}],
-        "nodes": [{"mesh": 0}],
-        "meshes": [{"primitives": [{"attributes": attributes, "indices": 0, "material": 0, "mode": _TRIANGLES}]}],
-        "materials": [{"pbrMetallicRoughness": material, "doubleSided": True}],
-        "accessors": accessors,
-        "bufferViews": views,
-        "buffers": [{"byteLength": size}],
-    }
-    text = json.dumps(tree, separators=(",", ":"), allow_nan=False).encode()
-    text += b" " * (-len(text) % 4)
-    if size + len(text) + 28 >= 2**32:
-        raise ValueError("a GLB holds at most 4 GB; use .ply, or --tolerance")
-    head = (
-        struct.pack("<4sIII4s", b"glTF", 2, 28 + len(text) + size, len(text), b"JSON")
-        + text
-        + struct.pack("<I4s", size, b"BIN")
-    )
-    return [lambda: head, *(array.tobytes for array in arrays.values())]
 
 
 def read(data: bytes) -> Geometry:
@@ -76,7 +33,10 @@ def read(data: bytes) -> Geometry:
         raise ValueError("it has no glTF 2 header")
     tree = json.loads(data[20 : 20 + length].rstrip(b"\0").decode(errors="replace"))
     if packed := set(_COMPRESSIONS) & set(tree.get("extensionsRequired", [])):
-        raise ValueError(f"it is compressed with {min(packed)}; save it without")
+        raise Unsupported(f"it is compressed with {min(packed)}; save it without")
+    for name in tree.get("extensionsRequired", []):
+        if not _KNOWN.fullmatch(name):
+            raise Unsupported(f"it requires the extension {name}; save it without")
     scene = _Scene(tree, memoryview(data)[28 + length :])
     nodes = tree.get("nodes", [])
     children = {child for node in nodes for child in node.get("children", [])}
@@ -85,12 +45,14 @@ def read(data: bytes) -> Geometry:
         if tree.get("scenes")
         else sorted(set(range(len(nodes))) - children)
     )
-    return joined(list(scene.parts(roots)))
+    return replace(joined(list(scene.parts(roots))), notes=(TEXTURE_NOT_READ,) * bool(tree.get("textures")))
 
 
 class _Scene:
     def __init__(self, tree: dict[str, Any], binary: memoryview) -> None:
         self._tree, self._binary = tree, binary
+        nodes = tree.get("nodes", [])
+        self._parents = {child: index for index, node in enumerate(nodes) for child in node.get("children", [])}
 
     def parts(self, roots: list[int]) -> Iterator[Geometry]:
         waiting, visited = [(root, np.eye(4)) for root in reversed(roots)], 0
@@ -101,16 +63,57 @@ class _Scene:
             node = self._tree["nodes"][index]
             matrix = parent @ _matrix_of(node)
             waiting += [(child, matrix) for child in reversed(node.get("children", []))]
-            for primitive in self._tree["meshes"][node["mesh"]]["primitives"] if "mesh" in node else []:
-                if primitive.get("mode", _TRIANGLES) in (_POINTS, _TRIANGLES, _STRIP, _FAN):
-                    yield transformed(self._primitive(primitive), matrix)
+            mesh = self._tree["meshes"][node["mesh"]] if "mesh" in node else {}
+            for primitive in mesh.get("primitives", []):
+                if primitive.get("mode", _TRIANGLES) not in (_POINTS, _TRIANGLES, _STRIP, _FAN):
+                    continue
+                part = self._primitive(primitive, node.get("weights", mesh.get("weights", [])))
+                if "skin" in node and "JOINTS_0" in primitive["attributes"]:
+                    yield self._skinned(part, primitive["attributes"], self._tree["skins"][node["skin"]])
+                else:
+                    yield from (transformed(part, matrix @ instance) for instance in self._instances(node))
 
-    def _primitive(self, primitive: dict[str, Any]) -> Geometry:
+    def _instances(self, node: dict[str, Any]) -> list[Array]:
+        attributes = node.get("extensions", {}).get(_INSTANCING, {}).get("attributes", {})
+        names = [name for name in ("TRANSLATION", "ROTATION", "SCALE") if name in attributes]
+        rows = zip(*(self._accessor(attributes[name]).astype(float) for name in names))
+        return [_matrix_of(dict(zip(map(str.lower, names), row))) for row in rows] or [np.eye(4)]
+
+    def _world_matrix(self, index: int) -> Array:
+        matrix = _matrix_of(self._tree["nodes"][index])
+        for _ in self._tree["nodes"]:
+            if index not in self._parents:
+                return matrix
+            index = self._parents[index]
+            matrix = _matrix_of(self._tree["nodes"][index]) @ matrix
+        raise ValueError("its nodes contain each other")
+
+    def _skinned(self, part: Geometry, attributes: dict[str, int], skin: dict[str, Any]) -> Geometry:
+        """Its joints place it, and its own node does not."""
+        joints = np.array([self._world_matrix(joint) for joint in skin["joints"]])
+        if "inverseBindMatrices" in skin:
+            joints = joints @ self._accessor(skin["inverseBindMatrices"])[: len(joints)].reshape(-1, 4, 4).swapaxes(
+                1, 2
+            )
+        blend, total = np.zeros((len(part.vertices), 3, 4)), np.zeros((len(part.vertices), 1, 1))
+        for name in (name for name in attributes if name.startswith("JOINTS_")):
+            weights = self._accessor(attributes[name.replace("JOINTS", "WEIGHTS")])
+            for joint, weight in zip(self._accessor(attributes[name]).T, weights.T[:, :, None, None]):
+                blend, total = blend + weight * joints[joint, :3], total + weight
+        blend = np.where(total > 0, blend / total, np.eye(4)[:3])
+        vertices = (blend[..., :3] * part.vertices[:, None]).sum(axis=2) + blend[..., 3]
+        is_mirrored = np.median(np.linalg.det(blend[..., :3])) < 0
+        return Geometry(vertices, part.faces[:, [0, 2, 1]] if is_mirrored else part.faces, colors=part.colors)
+
+    def _primitive(self, primitive: dict[str, Any], morph_weights: list[float]) -> Geometry:
         found = {
             name: self._accessor(at)
             for name, at in primitive["attributes"].items()
             if name in ("POSITION", "NORMAL", "COLOR_0")
         }
+        for weight, target in zip(morph_weights, primitive.get("targets", [])):
+            for name in found.keys() & target.keys() & {"POSITION", "NORMAL"} if weight else ():
+                found[name] = found[name] + weight * self._accessor(target[name]).astype(float)
         order = (
             self._accessor(primitive["indices"])[:, 0] if "indices" in primitive else np.arange(len(found["POSITION"]))
         )
@@ -146,7 +149,7 @@ class _Scene:
         view = self._tree["bufferViews"][about["bufferView"]]
         uri = self._tree["buffers"][view["buffer"]].get("uri")
         if uri is not None and not uri.startswith("data:"):
-            raise ValueError("it keeps its data in another file, which is not opened; save it as one file")
+            raise Unsupported("it keeps its data in another file, which is not opened; save it as one file")
         data = self._binary if uri is None else base64.b64decode(uri.partition(",")[2])
         offset, stride = (
             view.get("byteOffset", 0) + about.get("byteOffset", 0),
