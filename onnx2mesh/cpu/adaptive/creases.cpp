@@ -124,7 +124,7 @@ void CreaseResolver::probe_middles(std::vector<Probe>& probes) const {
 }
 
 double CreaseResolver::share_of_clean_kinks(const std::vector<Index>& cells, double slope) const {
-  constexpr std::size_t kSampled = 128;
+  constexpr std::size_t kSampled = 128, kFewestBent = 24;
   std::vector<Probe> probes;
   for (std::size_t at = 0; at < std::min(kSampled, cells.size()); ++at) {
     const auto [a, b] = samples_.cells.longest_edge(cells[at * cells.size() / std::min(kSampled, cells.size())]);
@@ -132,8 +132,10 @@ double CreaseResolver::share_of_clean_kinks(const std::vector<Index>& cells, dou
   }
   probe_middles(probes);
   std::vector<Probe*> bent;
+  // In small tetrahedra few edges are bent by as much as the error, and so few would decide by chance.
+  std::stable_sort(probes.begin(), probes.end(), [](const Probe& a, const Probe& b) { return a.gap() > b.gap(); });
   for (Probe& probe : probes)
-    if (probe.gap() > error_ * slope) bent.push_back(&probe);
+    if (probe.gap() > (bent.size() < kFewestBent ? 10 * kFaint : 1) * error_ * slope) bent.push_back(&probe);
   find_kinks(bent);
   const auto is_clean = [](const Probe* probe) { return std::abs(probe->value - probe->expected) < probe->gap() / 10; };
   return double(std::count_if(bent.begin(), bent.end(), is_clean)) / double(bent.size() + 1);

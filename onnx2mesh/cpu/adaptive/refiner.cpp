@@ -19,6 +19,7 @@ constexpr double kCreaseSpan = 32, kCreased = 3;
 constexpr double kPrecision = 0.1;
 // A stair hides this much more of its height from a fit than a crease does.
 constexpr double kStair = 1.7;
+constexpr float kDoubtOfAStep = 0.85f;
 // A valley may be this much deeper than the sags around it suggest.
 constexpr double kDipFactor = 1.2;
 // A plain that lies just off the level, or a jump, sags at its edge however close one looks.
@@ -242,7 +243,7 @@ std::vector<Refiner::Remedy> Refiner::judge(const std::vector<Index>& fresh) {
       };
       if (find() == judged.end()) judge_sheet(samples_, cell, error_, judged);
       Deviation deviation = *find();
-      if (is_at_a_step(cell)) deviation.distance *= float(kStair), deviation.bulge.doubt = 1;
+      if (is_at_a_step(cell)) deviation.distance *= float(kStair), deviation.bulge.doubt = kDoubtOfAStep;
       remedy = remedy_for(cell, deviation.distance);
       if (remedy == kNothing && deviation.distance > error_ / 4) kept.push_back(deviation);
     }

@@ -52,7 +52,7 @@ GuardedEditor::Outcome GuardedEditor::judge(double enough) {
   for (std::size_t at = 0; at < added_.size(); ++at) {
     const Corners& t = added_[at];
     const Vec3 normal = unit_or_zero(normal_of(t));
-    if (larger(squared(t[1] - t[0]), squared(t[2] - t[0])) > longest_ * longest_ ||
+    if (larger(squared(t[1] - t[0]), squared(t[2] - t[0])) > longest_ * longest_ * scale_ * scale_ ||
         (dot(normal, unit_or_zero(normal_of(editor_.corners(removed_[at])))) < 0.5 &&
          dot(normal, unit_or_zero(overall)) < 0.7))
       return kRefused;

@@ -26,6 +26,8 @@ class GuardedEditor {
   // The nearest point of the mesh as it began, unless that faces away from `up`.
   Point projected(const Point& point, Vec3 up);
 
+  void allow_longer_edges(double scale) { scale_ = scale; }
+
  private:
   void add_witnesses();
   // Of `added_` in place of the faces of `removed_`. The first of those faces take the new ones' numbers.
@@ -35,6 +37,7 @@ class GuardedEditor {
   Editor& editor_;
   const HalfEdgeMesh& mesh_;
   const double longest_, distance_;
+  double scale_ = 1;
   const TriangleMesh original_;
   const UnitMesh tree_;
   Index last_nearest_ = kNone;

@@ -24,6 +24,14 @@ class Remesher {
         targets_(editor.points.size(), usual_) {}
 
   void run() {
+    // A CAD mesh's needles are shortened by halves. Cut at once, they would make many times the faces that stay.
+    for (scale_ = 64; scale_ > 1; scale_ /= 2) {
+      guard_.allow_longer_edges(scale_);
+      const std::size_t before = targets_.size();
+      split_long_edges();
+      if (targets_.size() > before + before / 8) collapse_short_edges(false), flip_edges();
+    }
+    guard_.allow_longer_edges(1);
     for (int round = 0; round < kRounds; ++round) {
       split_long_edges();
       flip_edges();
@@ -63,7 +71,7 @@ class Remesher {
         if (!mesh_.has_face(face)) continue;
         const Index longest = longest_edge_of(face);
         for (Index edge = 3 * face; edge < 3 * face + 3; ++edge)
-          if (length(along(edge)) > kLong * target_of(edge)) {
+          if (length(along(edge)) > scale_ * kLong * target_of(edge)) {
             split(longest);
             break;
           }
@@ -107,7 +115,7 @@ class Remesher {
         bool stays_short = true;
         mesh_.for_each_neighbour(mesh_.from(side), [&](Index other) {
           stays_short &= length(editor_.points[other] - editor_.points[mesh_.to(side)]) <
-                         kLong * (targets_[other] + targets_[mesh_.to(side)]) / 2;
+                         scale_ * kLong * (targets_[other] + targets_[mesh_.to(side)]) / 2;
         });
         const auto outcome = stays_short ? guard_.collapse(side, 0.6 * kGoodAngle) : guard_.kRefused;
         is_needed &= outcome == guard_.kTooFar;
@@ -192,6 +200,7 @@ class Remesher {
   const HalfEdgeMesh& mesh_;
   GuardedEditor guard_;
   const double distance_, usual_;
+  double scale_ = 1;  // by which edges may still be too long
   std::vector<double> targets_;  // for each vertex: how long its edges should be
 };
 
