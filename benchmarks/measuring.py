@@ -64,7 +64,8 @@ def _measure(work: Callable[[], Any]) -> tuple[Any, float, float]:
 def _extracted(path: str, options: dict[str, Any]) -> Result:
     extract = onnx2mesh.extract
     mesh, seconds, megabytes = _measure(lambda: extract(path, device="cpu", **options))
-    return Result(seconds, megabytes, mean_distance(path, mesh.vertices, mesh.faces), len(mesh.faces), mesh.report)
+    distance = np.nan if "output" in options else mean_distance(path, mesh.vertices, mesh.faces)
+    return Result(seconds, megabytes, distance, len(mesh.faces), mesh.report)
 
 
 def _on_grid(path: str, method: str, resolution: int) -> Result:

@@ -20,6 +20,7 @@ from measuring import Result, extracted, in_release, on_grid, print_row
 COLUMNS = (
     "model",
     "cells",
+    "proven",
     "extract",
     "grid",
     "faster by",
@@ -28,7 +29,7 @@ COLUMNS = (
     "grid MB",
     "distance",
     "grid distance",
-    "seeding",
+    "proof and seeding",
 )
 
 
@@ -72,17 +73,22 @@ def main() -> None:
         "--release", metavar="FOLDER", help="also time the release that `pip install --target` has put there"
     )
     parser.add_argument("--rounds", type=int, default=1, help="measure this often, and keep the middle times")
-    parser.add_argument("--certify", action="store_true", help="also time a certified run, and see if seeds found all")
+    parser.add_argument("--certify", action="store_true", help="also time a run with and one without the proof")
     parser.add_argument("--threads", action="store_true", help="also time one thread")
     parser.add_argument("--command", action="store_true", help="also time the whole command, and a dense grid's script")
     parser.add_argument("--stages", action="store_true", help="also show each stage's share")
     options = parser.parse_args()
-    extras = ["certified", "faster by", "seeds found all"] * options.certify + [
+    extras = ["certified", "faster by", "uncertified", "seeds found all"] * options.certify + [
         "all threads against one"
     ] * options.threads
     header = [*COLUMNS, *extras, *["command", "script"] * options.command, *["stages"] * options.stages]
     if options.release:
-        header += ["faster than the release by", "its MB", *["certified, faster than it by"] * options.certify]
+        header += [
+            "faster than the release by",
+            "its MB",
+            "uncertified, faster than it by",
+            *["certified, faster than it by"] * options.certify,
+        ]
     print_row(*header)
     print_row(*["---"] * len(header))
 
@@ -94,10 +100,11 @@ def main() -> None:
         results = in_turns(runs, options.rounds)
         ours, grid = results["ours"], results["grid"]
         cells, stages = ours.report["cells"], ours.report["seconds"]
-        seeding = stages["seeding"] / sum(stages.values())
+        seeding = (stages["seeding"] + stages.get("certifying", 0)) / sum(stages.values())
         row = [
             Path(path).stem,
             f"{cells:,}",
+            "yes" if ours.report["certified"] else "no",
             f"{ours.seconds:.2f} s",
             f"{grid.seconds:.1f} s" + " (scaled)" * ("scaled" in grid.report),
         ]
@@ -110,11 +117,12 @@ def main() -> None:
         row += [f"{ours.distance:.0e}", f"{grid.distance:.1e}", f"{seeding:.0%}"]
         summary.append([grid.seconds / ours.seconds, seeding])
         if options.certify:
-            proven = extracted(path, certify=True)
+            proven, sampled = (extracted(path, certify=certify) for certify in (True, False))
             row += [
                 f"{proven.seconds:.1f} s",
                 f"{grid.seconds / proven.seconds:.1f}",
-                "yes" if proven.report["cells"] == cells else "no",
+                f"{sampled.seconds:.2f} s",
+                "yes" if proven.report["cells"] == sampled.report["cells"] else "no",
             ]
             summary[-1].append(grid.seconds / proven.seconds)
         if options.threads:
@@ -126,6 +134,9 @@ def main() -> None:
         if options.release:
             ratio, megabytes = against_release(options.release, path, "extract(path)", options.rounds)
             row += [f"{ratio:.2f}", f"{megabytes[1]:.0f} against {megabytes[0]:.0f}"]
+            row.append(
+                f"{against_release(options.release, path, 'extract(path, certify=False)', options.rounds)[0]:.2f}"
+            )
             if options.certify:
                 row.append(
                     f"{against_release(options.release, path, 'extract(path, certify=True)', options.rounds)[0]:.2f}"

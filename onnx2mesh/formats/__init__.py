@@ -2,7 +2,7 @@
 
 Guarantees: whatever is written reads back; a file gives the same mesh however it was saved, or an error
 that names the cause; and nothing is unpickled, or opened because a file names it. Textures, materials
-and groups are not kept.
+and groups are not read.
 """
 
 from .arrays import read_array

@@ -20,7 +20,7 @@ from .sampling import distances_to, face_areas, sample_points
 from .topology import OPEN_AT_BOX, bounding_box, for_kernel, topology_of
 
 _SAMPLES = 20_000
-_SMOOTHED_EDGES_ACROSS = 64
+_SMOOTHED_EDGES_ACROSS = 32
 # Of the distance that remeshing may use, the share that first rids a mesh of its many tiny faces.
 _THINNING_SHARE = 0.15
 _BYTES_PER_REMESHED_FACE = 1000
@@ -62,8 +62,8 @@ def edit(vertices: Array, faces: Array, report: Report, edits: Edits) -> tuple[A
             new_vertices, new_faces = _filtered(new_vertices, new_faces, fill_holes=True)
         if edits.smooth:
             if slack:
-                new_vertices, new_faces = native.split_long_edges(
-                    runner(), *for_kernel(new_vertices, new_faces), size / _SMOOTHED_EDGES_ACROSS
+                new_vertices, new_faces = _remeshed(
+                    new_vertices, new_faces, report, size / _SMOOTHED_EDGES_ACROSS, slack / 2
                 )
             new_vertices, new_faces = _filtered(new_vertices, new_faces, smoothing_steps=edits.smooth)
         if edits.edge_length is not None:
@@ -94,6 +94,11 @@ def edit(vertices: Array, faces: Array, report: Report, edits: Edits) -> tuple[A
     error: EditError = {"mean": unit * float(both_ways.mean()), "max": unit * float(both_ways.max())}
     report = report | after.facts | {"exact": False, "edit_error": error, "warnings": warnings}
     if not edits.moves_surface:
+        if edits.edge_length is not None and error["max"] > unit * distance:
+            warnings.append(
+                f"The tolerance may not be met everywhere: remeshing moved the surface by {error['max']:.3g}, "
+                f"where its share was {unit * distance:.3g}."
+            )
         before = report.get("max_distance", 0)
         report["max_distance"] = None if before is None else before + error["max"]
         report["tolerance"] = report.get("tolerance", 0) + unit * distance

@@ -11,18 +11,20 @@ from ..base.settings import Settings
 from ..cpu import native, runner
 from ..mesh import Mesh
 from ..mesh.decimation import decimated
+from ..mesh.parts import without_crumbs
 from ..mesh.sampling import distances_to
 from ..mesh.topology import topology_of
 from ..sources.surface import Surface
 from . import estimate
-from .advice import mesh_warnings, no_surface
+from .advice import mesh_warnings, no_surface, unsigned_valley
 from .noise import reachable_tolerance
 
 # The share of the tolerance within which decimation keeps the known points of the surface. The rest is for what lies
 # between them.
-_DECIMATION_SHARE = 0.78
+_DECIMATION_SHARE = 0.75
 _BYTES_PER_SAMPLE = 400
 _MOST_HINTS = 256
+_LARGEST_CRUMB = 1 / 512  # of the box: well below what a 256^3 grid shows
 # For a budget of faces. Tolerances are shares of the box.
 _LEAST_OF_A_BUDGET = 0.92
 _PILOT_TOLERANCE, _FINEST_TOLERANCE, _WIDEST_DISTANCE = 4e-3, 1e-5, 0.03
@@ -90,13 +92,18 @@ def mesh_within_budget(surface: Surface, budget: int, settings: Settings) -> Mes
 def _sampled(surface: Surface, tolerance: float, settings: Settings) -> native.SampledMesh:
     if not len(sampled := sample_finely(surface, tolerance, settings.cap, settings.max_cells)):
         raise no_surface(surface, (surface.lowest, surface.highest), "Smaller --bounds are searched more closely.")
+    # The floor of an unsigned distance may round to the level itself, here and there.
+    only_touches = surface.level in (surface.lowest, surface.highest) and not surface.side.volume_share
+    if only_touches and unsigned_valley(surface):
+        raise no_surface(surface, (surface.lowest, surface.highest))
     return sampled
 
 
 def _decimated(surface: Surface, sampled: native.SampledMesh, distance: float) -> tuple[Array, Array]:
     with stage("decimating"):
         on_progress = runner(lambda left: tell(f"{left:,} faces"))
-        return native.decimate_sampled(on_progress, sampled, surface.box.bounds, distance)
+        vertices, faces = native.decimate_sampled(on_progress, sampled, surface.box.bounds, distance)
+        return without_crumbs(vertices, faces, min(distance, _LARGEST_CRUMB * surface.box.size))
 
 
 def _measured(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 from typing_extensions import Unpack
@@ -21,7 +21,7 @@ from ..mesh.editing import require_pymeshlab
 from ..mesh.mesh import edited, remeasured, with_normals
 from ..mesh.placement import world_matrix
 from ..mesh.sampling import vertex_normals
-from ..sources.network import Source, load, parsed_model, surface_of, with_default_output
+from ..sources.network import Source, is_callers, load, surface_of, with_default_output
 from ..sources.surface import Surface
 from .adaptive import mesh_adaptively, mesh_within_budget
 from .advice import require_samplable
@@ -47,11 +47,10 @@ def extract(model: Source, **options: Unpack[Options]) -> Mesh:
     if settings.smooth or settings.fill_holes:
         require_pymeshlab()
     matrix = world_matrix(settings)
-    with running(settings.threads, settings.progress) as run, _memory_explained(), ExitStack() as held:
+    blas = nullcontext() if is_callers(model) else serial_blas()  # the caller's own function keeps its threads
+    with running(settings.threads, settings.progress) as run, _memory_explained(), blas:
         with stage("reading"):
             network = load(model)
-            if parsed_model(network):  # the caller's own function keeps its threads
-                held.enter_context(serial_blas())
             if painter := Painter(network, settings) if settings.colors is not None else None:
                 network = with_default_output(network, painter.other_output)
             surface = surface_of(network, settings)

@@ -83,6 +83,15 @@ Source = OnnxSource | Network | ExportedProgram | Callable[..., Any]
 # Functions, not methods, because the members of `Network` are public and these are not.
 
 
+def is_callers(model: Source) -> bool:
+    """Whether it is the caller's own function or module."""
+    return parsed_model(model) is None if isinstance(model, Network) else callable(model) and not _is_exported(model)
+
+
+def _is_exported(model: Source) -> bool:
+    return hasattr(type(model), "model_proto")
+
+
 def parsed_model(network: Network) -> Model | None:
     """None for the caller's function."""
     return network._model if isinstance(network._model, Model) else None
@@ -120,6 +129,6 @@ def load(model: Source, **binding: Unpack[BindingOptions]) -> Network:
     """
     if isinstance(model, Network):
         return Network(model._model, model._merged(Binding.of(binding)))
-    if hasattr(type(model), "model_proto"):
+    if _is_exported(model):
         return Network(read_model(cast(ExportedProgram, model).model_proto), Binding.of(binding))
     return Network(model if callable(model) else read_model(cast(OnnxSource, model)), Binding.of(binding))

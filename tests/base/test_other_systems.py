@@ -154,5 +154,5 @@ ctypes.CDLL("libstdc++.so.6", ctypes.RTLD_GLOBAL)
 from onnx2mesh.cpu import native
 native.parse_obj(b"f 1 2")
 """
-    done = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-I", "-c", script], capture_output=True, text=True)
     assert done.returncode == 1 and "ValueError: line 1 has a face with fewer" in done.stderr

@@ -14,14 +14,14 @@ import onnx2mesh
 
 from ..networks import MODELS, Graph, blob, boxes, code_diamond, diamond, diamond_field, mlp, smooth_ball
 
-PROGRAM = [sys.executable, "-P", "-m", "onnx2mesh"]
+PROGRAM = [sys.executable, "-I", "-m", "onnx2mesh"]
 
 
 def test_the_summary_goes_to_standard_error_without_progress(command):
     result = command(diamond(), "out.obj")
     assert result.stdout == "" and "\r" not in result.stderr
-    assert "8 cells, 8 faces, 1 component, watertight" in result.stderr and "not proven" in result.stderr
-    assert "is proven" in command("mesh", diamond(), "out.obj", "--certify").stderr
+    assert "8 cells, 8 faces, 1 component, watertight" in result.stderr and "is proven" in result.stderr
+    assert "not proven" in command("mesh", diamond(), "out.obj", "--no-certify").stderr
 
 
 def test_the_json_report(command):
@@ -86,7 +86,7 @@ def test_only_what_is_needed_is_imported(tmp_path):
 def test_onnxruntime_is_imported_with_its_telemetry_off():
     script = "import os, sys, onnx2mesh; print('onnxruntime' in sys.modules, os.environ['ORT_DISABLE_TELEMETRY'])"
     environment = {name: value for name, value in os.environ.items() if name != "ORT_DISABLE_TELEMETRY"}
-    assert subprocess.check_output([sys.executable, "-P", "-c", script], env=environment).split() == [b"False", b"1"]
+    assert subprocess.check_output([sys.executable, "-I", "-c", script], env=environment).split() == [b"False", b"1"]
 
 
 def test_inspect_prints_a_command_that_works(command):
@@ -150,4 +150,4 @@ def test_help_is_short_and_in_groups(command):
 
 
 def test_the_testing_module_is_an_attribute():
-    subprocess.run([sys.executable, "-P", "-c", "import onnx2mesh; onnx2mesh.testing.assert_same_surface"], check=True)
+    subprocess.run([sys.executable, "-I", "-c", "import onnx2mesh; onnx2mesh.testing.assert_same_surface"], check=True)

@@ -33,7 +33,7 @@ class Machine:
         (self.folder / "log").unlink(missing_ok=True)
         script = PRELUDE + "access._has_passed = True\n" * (not self_test) + script
         settings = {f"EMULATED_GPU_{name}": str(value) for name, value in settings.items()}
-        command = [sys.executable, "-P", "-c", script, *map(str, arguments)]
+        command = [sys.executable, "-I", "-c", script, *map(str, arguments)]
         return subprocess.run(command, env=self.environment | settings, cwd=self.folder, capture_output=True, text=True)
 
     def value(self, expression, before="", **settings):

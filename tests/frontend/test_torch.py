@@ -123,8 +123,8 @@ def follow_recipe(heading, command, names):
     section = (
         (Path(__file__).parents[2] / "docs/exporting.md")
         .read_text()
-        .partition(f"## {heading}")[2]
-        .partition("\n## ")[0]
+        .partition(f"### {heading}")[2]
+        .partition("\n### ")[0]
     )
     python, shell = re.findall(r"(?s)```\w*\n(.*?)```", section)
     exec(python, {"torch": torch, **names})

@@ -73,7 +73,7 @@ def test_a_tolerance_holds_both_ways(seed, distance, top, cap):
     assert all(small.report[key] == mesh.report[key] for key in ("euler", "components", "watertight"))
     assert small.report["max_distance"] <= distance and not truth.crossing_triangles(small.vertices, small.faces)
     assert onnx2mesh.check(
-        mlp(blob(3, 24, seed)), small, bounds=[-1, -1, -1, 1, 1, top], tolerance=3 * distance, samples=200
+        mlp(blob(3, 24, seed)), small, bounds=[-1, -1, -1, 1, 1, top], tolerance=1.2 * distance, samples=200
     )["ok"]
 
 

@@ -60,7 +60,7 @@ def test_an_unsigned_distance_is_told_with_a_level_that_works(method):
 
 def test_a_noisy_unsigned_distance_gets_its_advice_with_its_specks():
     g = Graph()
-    ripple = g.dense(g.Sin(g.Mul("points", np.array([40.0]))), np.full((3, 1), 0.001), [0.001])
+    ripple = g.dense(g.Sin(g.Mul("points", np.array([40.0]))), np.full((3, 1), 0.002), [0.002])
     mesh = onnx2mesh.extract(g.model(g.Add(g.Abs(diamond_field(g)), ripple)), method="grid")
     assert "unsigned" in mesh.report["warnings"][0]
 

@@ -121,7 +121,7 @@ def test_an_unknown_simd_level_is_refused(monkeypatch):
 def test_each_seeding_finds_small_parts_with_a_fixed_batch(seeding):
     g = Graph(points=[1, 3])
     model = g.model(g.Min(diamond_field(g), diamond_field(g, 0.02, [0.7, 0.6, -0.5])))
-    report = onnx2mesh.extract(model, seeding=seeding).report
+    report = onnx2mesh.extract(model, seeding=seeding, certify=False).report
     assert (report["components"], report["certified"]) == (2, False)
 
 

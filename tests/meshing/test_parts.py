@@ -30,7 +30,7 @@ def test_an_island_and_a_cavity_of_one_voxel_are_found(shape, seed, steepness):
     radii = np.array(shape) * (0.75 * VOXEL / np.prod(shape)) ** (1 / 3)
     island = part(g, rng, rng.uniform(0.25, 0.9, 3) * rng.choice([-1, 1], 3), radii, steepness)
     cavity = part(g, rng, rng.uniform(-0.13, 0.13, 3), radii, steepness)
-    report = onnx2mesh.extract(g.model(g.Max(g.Min(diamond_field(g), island), g.Neg(cavity)))).report
+    report = onnx2mesh.extract(g.model(g.Max(g.Min(diamond_field(g), island), g.Neg(cavity))), certify=False).report
     assert report["components"] == 3 and not report["certified"]
     assert report["volume"] == pytest.approx(1 / 6, abs=VOXEL / 100)
 
@@ -38,4 +38,4 @@ def test_an_island_and_a_cavity_of_one_voxel_are_found(shape, seed, steepness):
 def test_a_part_that_only_just_enters_through_a_wall_is_found():
     g = Graph(dtype="f8")
     model = g.model(g.Min(diamond_field(g), diamond_field(g, 0.11, [1.1, 0.37, -0.21])))
-    assert onnx2mesh.extract(model).report["components"] == 2
+    assert onnx2mesh.extract(model, certify=False).report["components"] == 2

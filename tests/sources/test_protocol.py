@@ -30,10 +30,21 @@ def from_onnx(is_occupancy, shape=("n", 3)):
     return field_of(onnx2mesh.load(model), Settings())
 
 
+def from_function(is_occupancy):
+    """What a function ends in is known only if it is PyTorch's."""
+    like = pytest.importorskip("torch").zeros(1).double() if is_occupancy else None
+
+    def field(points):
+        return (4 - 8 * abs(points).sum(1)).sigmoid() if is_occupancy else closed_form(points, False)
+
+    return field_of(onnx2mesh.load(field, like=like), Settings())
+
+
 IMPLEMENTATIONS = {
     "onnx": from_onnx,
     "onnx, one point": lambda kind: from_onnx(kind, (1, 3)),
     "onnx, fixed batch": lambda kind: from_onnx(kind, (1, 50, 3)),
+    "function": from_function,
     "layers": lambda kind: LayeredField(from_onnx(kind).lowered(BOX, None), BOX),
 }
 

@@ -1,17 +1,21 @@
 import json
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import onnx
+import psutil
 import pytest
 import trimesh
 
+import onnx2mesh
 from onnx2mesh.meshing import estimate
 from onnx2mesh.tools import batch
+from onnx2mesh.tools import cluster as on_dask
 
 from ..networks import MODELS, code_diamond, diamond
 
@@ -107,7 +111,7 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
     ) as cluster:
         worker = [
             sys.executable,
-            "-P",
+            "-I",
             "-m",
             "distributed.cli.dask_worker",
             cluster.scheduler_address,
@@ -130,7 +134,7 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
                     workers[0].kill()
             assert len(cluster.scheduler.workers) == 1
             with distributed.Client(cluster, set_as_default=False) as client:
-                share = client.submit(batch._share_of_worker).result()
+                share = client.submit(on_dask._share_of_worker).result()
             assert share == {"threads": 1, "max_cells": estimate.cell_limit(None, 16 * 10**8) // 2}
         finally:
             for process in workers:
@@ -138,3 +142,38 @@ def test_a_dask_cluster_survives_a_killed_worker(tmp_path):
                 process.wait()
     assert statuses == ["done"] * 12
     assert [trimesh.load_mesh(task.output).volume for task in tasks] == pytest.approx(4 / 3 * radii[:, 0] ** 3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL, signal.SIGHUP])
+def test_no_worker_outlives_the_command(tmp_path, number):
+    onnx.save(code_diamond(), tmp_path / "a.onnx")
+    np.save(tmp_path / "codes.npy", np.full((5000, 1), 0.5))
+    words = ["-I", "-m", "onnx2mesh", "batch", "a.onnx", "out", "--workers", "2", "--codes", "code=codes.npy"]
+    with subprocess.Popen([sys.executable, *words], cwd=tmp_path, stdout=subprocess.PIPE) as job:
+        assert json.loads(job.stdout.readline())["status"] == "done"
+        workers = psutil.Process(job.pid).children()
+        job.send_signal(number)
+        try:
+            job.communicate(timeout=60)  # its output ends only once every worker has
+        except subprocess.TimeoutExpired:
+            for worker in workers:
+                worker.kill()
+            raise
+    assert len(workers) >= 2
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_leaves_a_record_of_each_item(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"tolerance": 0.02, "colors": "color", "texture": 64}
+    tasks = [batch.Task(MODELS / "planet.onnx", tmp_path / f"{index}.obj", options) for index in range(9)]
+    local = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, silence_logs=50, **local) as cluster:
+        found = [next(running := batch.run(tasks, 1, cluster.scheduler_address))]
+        cluster.close()
+        with pytest.raises(onnx2mesh.Error, match=r"scheduler .* was lost"):
+            while True:
+                found.append(next(running))
+    assert sorted(record["output"] for record in found) == [str(task.output) for task in tasks]
+    assert "lost" in found[-1]["error"] and trimesh.load_mesh(found[0]["output"]).visual.material.image.size == (64, 64)

@@ -5,6 +5,8 @@ import re
 import shutil
 import subprocess
 import sys
+import zipfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ import onnx
 import psutil
 import pytest
 import trimesh
+from PIL import Image
 
 from ..networks import MODELS, Graph, blob, diamond_field, mlp
 
@@ -23,15 +26,21 @@ expect = playwright.expect
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(scope="module")
-def server():
-    command = [sys.executable, "-P", "-m", "onnx2mesh", "serve", "--port", "0", "--max-upload", "3"]
+@contextmanager
+def serving(*arguments):
+    command = [sys.executable, "-I", "-m", "onnx2mesh", "serve", *arguments, "--port", "0", "--max-upload", "3"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
         try:
             process.address = re.search(r"http://\S+", process.stderr.readline())[0]
             yield process
         finally:
             process.kill()
+
+
+@pytest.fixture(scope="module")
+def server():
+    with serving() as process:
+        yield process
 
 
 @pytest.fixture(scope="module")
@@ -149,7 +158,7 @@ def test_a_smooth_decoder_with_a_code_a_channel_and_colours(visit, tmp_path):
     expect(status).to_contain_text('with "Channel"')
     field(page, "Channel").fill("3")
     start.click()
-    expect(status).to_contain_text('set "Tolerance" to 0.05%')
+    expect(status).to_contain_text("within 0.001")
     field(page, "Tolerance").fill("0.2%")
     page.get_by_text("More", exact=True).click()
     field(page, "Colours").fill(f"{output}:0,1,2")
@@ -166,6 +175,59 @@ def test_a_smooth_decoder_with_a_code_a_channel_and_colours(visit, tmp_path):
     if path := os.environ.get("ONNX2MESH_SCREENSHOT"):
         page.wait_for_timeout(3000)
         page.screenshot(path=Path(path).with_stem("decoder"))
+
+
+def test_the_planet_example_is_ready_and_shows_its_texture(visit, tmp_path):
+    page = visit()
+    page.get_by_label("Example").first.click()
+    page.get_by_role("option", name="planet").click()
+    expect(page.locator("#status")).to_contain_text("planet.onnx is ready")
+    expect(field(page, "Tolerance")).to_have_value("0.05%")
+    field(page, "Tolerance").fill("0.2%")
+    page.get_by_text("More", exact=True).click()
+    field(page, "Colours").fill("color")
+    field(page, "Texture").click()
+    page.get_by_role("option", name="512").click()
+    page.get_by_role("button", name="Mesh", exact=True).click()
+    expect(page.locator("#status")).to_contain_text("triangles")
+    # Without its texture the mesh would be white, as the background is.
+    for _ in range(60):
+        page.screenshot(path=tmp_path / "a.png", clip={"x": 250, "y": 300, "width": 300, "height": 300})
+        if (share := (np.ptp(np.asarray(Image.open(tmp_path / "a.png"))[..., :3], axis=2) > 30).mean()) > 0.5:
+            break
+        page.wait_for_timeout(500)
+    assert share > 0.5
+    if path := os.environ.get("ONNX2MESH_SCREENSHOT"):
+        page.screenshot(path=Path(path).with_stem("textured"))
+    with page.expect_download() as pending:
+        page.get_by_role("button", name="Download").click()
+    assert zipfile.ZipFile(pending.value.path()).namelist() == ["planet.mtl", "planet.obj", "planet_texture.png"]
+
+
+def test_cancel_works_after_the_slider_was_dragged_during_a_job(visit):
+    page = visit()
+    upload(page, mlp(blob(10, 256)), "slow.onnx")
+    status, start = page.locator("#status"), page.get_by_role("button", name="Mesh", exact=True)
+    expect(status).to_contain_text("slow.onnx is ready")
+    field(page, "Tolerance").fill("3%")
+    start.click()
+    expect(status).to_contain_text("triangles")
+    page.get_by_label("Certify").check()
+    start.click()
+    expect(status).to_contain_text("certifying")
+    page.get_by_role("slider").focus()
+    for _ in range(45):  # more than viser has threads
+        page.keyboard.press("ArrowLeft")
+        page.wait_for_timeout(60)
+    page.get_by_role("button", name="Cancel").click()
+    expect(status).to_contain_text("Cancelled")
+
+
+def test_a_model_that_is_named_is_open(browser, command):
+    with serving(MODELS / "rings.onnx") as server, browser.new_page() as page:
+        page.goto(server.address)
+        expect(page.locator("#status")).to_contain_text("rings.onnx is ready")
+    assert "missing.onnx" in command("serve", "missing.onnx", status=1).stderr
 
 
 def test_no_page_is_served_if_uploads_cannot_be_limited(command, monkeypatch):

@@ -17,7 +17,7 @@ class CreaseResolver {
   // Tests the pieces of these tetrahedra, which have their roots, and splits edges where one is off or a rim is missed.
   // `slope` is the field's usual one.
   void split_kinks(const std::vector<Index>& cells, double slope);
-  // Of the bent edges in a sample of these tetrahedra: the share that have a single kink between straight parts.
+  // Of the bent edges in a sample of these tetrahedra: the share that have sharp kinks between straight parts.
   double share_of_clean_kinks(const std::vector<Index>& cells, double slope) const;
   // Whether the field was found to be linear along an edge.
   bool is_linear(Index a, Index b) const { return linear_.find(a, b) != kNone; }

@@ -108,7 +108,7 @@ void Hunt::add_dents(const MeshView& mesh, const UnitMesh& tree, std::vector<Lea
 }
 
 // Newton's steps down the gradient, each a little too long, so that the last one crosses the surface.
-std::vector<Point> Hunt::descend(std::vector<Lead> leads) const {
+std::vector<Hunt::Find> Hunt::descend(std::vector<Lead> leads) const {
   const Box& box = samples_.box;
   const double overshoot = smaller(error_, box.size() / 1024);
   std::vector<Bracket> brackets;
@@ -142,11 +142,13 @@ std::vector<Point> Hunt::descend(std::vector<Lead> leads) const {
     }
     leads = std::move(next);
   }
-  std::vector<Point> found;
+  std::vector<Find> found;
   std::optional<bool> trusts_chords = true;
   for (const Root& root : find_roots(job_, field_, brackets, trusts_chords)) {
     const Point(&ends)[2] = brackets[found.size()].ends;
-    found.push_back(ends[0] + smaller(root.fraction + overshoot / length(ends[1] - ends[0]), 1) * (ends[1] - ends[0]));
+    const Vec3 step = ends[1] - ends[0];
+    found.push_back(
+        {ends[0] + root.fraction * step, ends[0] + smaller(root.fraction + overshoot / length(step), 1) * step});
   }
   return found;
 }
@@ -219,17 +221,17 @@ std::vector<Point> Hunt::missed_by(const MeshView& mesh) {
   std::vector<Lead> leads;
   add_pits(leads);
   if (mesh.faces) add_dents(mesh, tree.emplace(job_, mesh), leads);
-  std::vector<Point> found = descend(std::move(leads));
-  const std::size_t descents = found.size();
-  for (const Point& point : search_valleys(mesh, tree ? &*tree : nullptr)) found.push_back(point);
-  // A descent ends a little beyond the surface, so it may be that much further from a mesh that is right.
+  const auto distance_of = [&](const Point& point) { return tree ? tree->nearest(mesh, point).distance : HUGE_VAL; };
+  const double size = samples_.box.size(), near = smaller(error_, size / 256);
   std::vector<Point> missed;
-  const double size = samples_.box.size();
-  for (std::size_t at = 0; at < found.size(); ++at) {
-    const double near = at < descents ? smaller(error_, size / 256) + smaller(error_, size / 1024) : error_ / 2;
-    if (!tree || tree->nearest(mesh, found[at]).distance > near)
-      missed.push_back(found[at]), parts_found_ += at < descents;
+  for (const Find& find : descend(std::move(leads))) {
+    // A descent ends a little beyond the surface, so it may be that much further from a mesh that is right.
+    const bool is_apart = distance_of(find.beyond) > near + smaller(error_, size / 1024);
+    if (is_apart || distance_of(find.root) > near) missed.push_back(find.beyond);
+    parts_found_ += is_apart;
   }
+  for (const Point& point : search_valleys(mesh, tree ? &*tree : nullptr))
+    if (distance_of(point) > error_ / 2) missed.push_back(point);
   return missed;
 }
 

@@ -23,6 +23,9 @@ class Hunt {
   std::size_t parts_found() const { return parts_found_; }
 
  private:
+  struct Find {
+    Point root, beyond;
+  };
   // A point to descend from.
   struct Lead {
     Point point;
@@ -32,7 +35,7 @@ class Hunt {
   void add_pits(std::vector<Lead>& leads);
   void add_dents(const MeshView& mesh, const UnitMesh& tree, std::vector<Lead>& leads);
   std::vector<Point> search_valleys(const MeshView& mesh, const UnitMesh* tree);
-  std::vector<Point> descend(std::vector<Lead> leads) const;
+  std::vector<Find> descend(std::vector<Lead> leads) const;
 
   Job& job_;
   const SampledField& field_;

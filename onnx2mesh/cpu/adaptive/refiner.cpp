@@ -19,7 +19,7 @@ constexpr double kCreaseSpan = 32, kCreased = 3;
 constexpr double kPrecision = 0.1;
 // A stair hides this much more of its height from a fit than a crease does.
 constexpr double kStair = 1.7;
-constexpr float kDoubtOfAStep = 0.85f;
+constexpr float kDoubtOfAStep = 0.7f;
 // A valley may be this much deeper than the sags around it suggest.
 constexpr double kDipFactor = 1.2;
 // A plain that lies just off the level, or a jump, sags at its edge however close one looks.
@@ -264,7 +264,7 @@ bool Refiner::is_by_a_crease(Index cell) const {
 // keeps specks off a tip, so where there are few creases, fewer of them need to be clean.
 void Refiner::choose_remedy_for_creases(const std::vector<Index>& creased, bool are_few) {
   const double share = resolver_.share_of_clean_kinks(creased, edge_slope_);
-  if ((resolves_creases_ = share > (are_few ? 0.125 : 0.72)) == true) return;
+  if ((resolves_creases_ = share > (are_few ? 0.125 : 0.55)) == true) return;
   for (Surprise& surprise : surprises_) surprise.is_by_a_crease = false;
 }
 

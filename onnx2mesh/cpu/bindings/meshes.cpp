@@ -123,9 +123,6 @@ void bind_meshes(nb::module_& module) {
     return arrays_of(
         run([&](Job& job) { return remesh(job, view_of(points, faces), box_of(bounds), longest, distance); }));
   });
-  module.def("split_long_edges", [](const Runner& run, Vertices points, Faces faces, double longest) {
-    return arrays_of(run([&](Job& job) { return split_long_edges(job, view_of(points, faces), longest); }));
-  });
   module.def("corner_normals", corner_normals);
   module.def("distances_to", [](const Runner& run, Vertices points, Vertices vertices, Faces faces) {
     const std::size_t count = points.shape(0);

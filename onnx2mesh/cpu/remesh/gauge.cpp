@@ -9,7 +9,7 @@ constexpr std::size_t kRungs = std::size(kLadder);
 constexpr double kBalls[] = {0.9, 1.5, 3};
 // A place this far off, in tolerances, may be on the flank of a miss.
 constexpr double kSuspect = 0.8, kCloseCall = 0.89;
-constexpr std::size_t kFewestClimbs = 16, kUsualClimbs = 48, kMostClimbs = 256, kMostTips = 128;
+constexpr std::size_t kUsualClimbs = 128, kMostClimbs = 256, kMostTips = 128;
 
 void sort_worst_first(std::vector<Gap>& gaps) {
   std::stable_sort(gaps.begin(), gaps.end(), [](const Gap& a, const Gap& b) { return a.distance > b.distance; });
@@ -84,7 +84,7 @@ void Gauge::measure_along_normals(std::vector<Gap>& gaps) const {
 void Gauge::climb(std::vector<Gap>& gaps) {
   constexpr int kWays = 3;
   double stride = 1.0 / 5;
-  for (int turn = 0; turn < 4; ++turn, stride *= 0.6) {
+  for (int turn = 0; turn < 5; ++turn, stride *= 0.6) {
     std::vector<Gap> trials;
     for (const Gap& gap : gaps) {
       const double size = std::sqrt(length(normal_of(editor_.corners(editor_.nearest(gap.on_mesh).face))));
@@ -92,9 +92,20 @@ void Gauge::climb(std::vector<Gap>& gaps) {
       for (int way = 0; way < kWays; ++way)
         trials.push_back(place_near(gap.on_mesh + step * ring_direction(gap.normal, (way + turn / 2.0) / kWays)));
     }
-    measure_along_normals(trials);
+    // Two values show that most trials are no worse, which spares measuring them.
+    std::vector<Point> points;
     for (std::size_t at = 0; at < trials.size(); ++at)
-      if (trials[at].distance > gaps[at / kWays].distance) gaps[at / kWays] = trials[at];
+      for (const double side : {-1, 1})
+        points.push_back(trials[at].on_mesh +
+                         side * smaller(gaps[at / kWays].distance, tolerance_) * trials[at].normal);
+    const std::vector<double> values = values_at(points);
+    std::vector<Gap> worse;
+    std::vector<std::size_t> owners;
+    for (std::size_t at = 0; at < trials.size(); ++at)
+      if (values[2 * at] > 0 || !(values[2 * at + 1] > 0)) worse.push_back(trials[at]), owners.push_back(at / kWays);
+    measure_along_normals(worse);
+    for (std::size_t at = 0; at < worse.size(); ++at)
+      if (worse[at].distance > gaps[owners[at]].distance) gaps[owners[at]] = worse[at];
   }
 }
 
@@ -212,7 +223,7 @@ std::vector<Gap> Gauge::worst_near(std::vector<Gap> gaps, const std::vector<Inde
   sort_worst_first(gaps);
   const auto suspects =
       std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) { return gap.distance >= kSuspect * tolerance_; });
-  gaps.resize(std::min(gaps.size(), std::max(std::size_t(suspects), kFewestClimbs)));
+  gaps.resize(std::min(gaps.size(), std::max(std::size_t(suspects), kUsualClimbs)));
   measure_along_normals(gaps);
   sort_worst_first(gaps);
   const auto close_calls = std::size_t(

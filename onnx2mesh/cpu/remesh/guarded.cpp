@@ -30,7 +30,7 @@ void GuardedEditor::add_witnesses() {
     const double bend = twin == kNone ? 2
                                       : length(unit_or_zero(normal_of(editor_.corners(face))) -
                                                unit_or_zero(normal_of(editor_.corners(twin / 3))));
-    const double spacing = larger(smaller(longest_ / 2, 1.5 * distance_ / larger(bend, 1e-9)), longest_ / 32);
+    const double spacing = larger(smaller(longest_ / 3, distance_ / larger(bend, 1e-9)), longest_ / 128);
     const int parts = bend < 1e-6 ? 1 : 1 + int(length(to - from) / spacing + 0.5);
     for (int part = 1; part < parts; ++part) witnesses_.add(from + double(part) / parts * (to - from), face, allowed);
   }
@@ -62,7 +62,14 @@ GuardedEditor::Outcome GuardedEditor::judge(double enough) {
   check_.clear();
   for (std::size_t at = 0; at < removed_.size(); ++at)
     at < added_.size() ? check_.add_face(removed_[at], added_[at]) : check_.add_face_that_goes(removed_[at]);
-  return check_.finds_homes(witnesses_) ? kDone : kTooFar;
+  if (!check_.finds_homes(witnesses_)) return kTooFar;
+  // A new edge may pass between the witnesses, or leave the surface where it has none.
+  for (const Corners& t : added_) {
+    const Nearest found = tree_.nearest(original_.view(), t[0] + 0.5 * (t[1] - t[0]), last_nearest_);
+    last_nearest_ = found.face;
+    if (found.distance > distance_) return kTooFar;
+  }
+  return kDone;
 }
 
 GuardedEditor::Outcome GuardedEditor::finish(bool is_done) {
@@ -107,6 +114,7 @@ GuardedEditor::Outcome GuardedEditor::flip(Index edge) {
 
 GuardedEditor::Outcome GuardedEditor::move(Index vertex, const Point& wanted, double enough) {
   const Point point = editor_.confined(wanted, editor_.unit_bounds.walls_at(editor_.points[vertex]));
+  if (tree_.nearest(original_.view(), point, last_nearest_).distance > distance_ / 2) return kTooFar;
   added_.clear(), removed_.clear();
   mesh_.around(vertex, [&](Index edge) {
     removed_.push_back(edge / 3);

@@ -5,6 +5,8 @@
 namespace o2m {
 namespace {
 
+// Of the distance. The rest is for what lies between the points that are checked.
+constexpr double kWitnessedShare = 0.85;
 constexpr int kRounds = 7, kMendingRounds = 10;
 // An edge is split above the first share of its target length, and collapsed below the second.
 constexpr double kLong = 4.0 / 3, kShort = 0.7;
@@ -200,7 +202,7 @@ class Remesher {
   const HalfEdgeMesh& mesh_;
   GuardedEditor guard_;
   const double distance_, usual_;
-  double scale_ = 1;  // by which edges may still be too long
+  double scale_ = 1;             // by which edges may still be too long
   std::vector<double> targets_;  // for each vertex: how long its edges should be
 };
 
@@ -221,7 +223,7 @@ TriangleMesh remesh(Job& job, const MeshView& input, const Box& box, double long
                return squared(place - point) < reach * reach;
              });
     };
-    Remesher(job, editor, (1 - 1e-9) * longest / editor.frame.size, distance / editor.frame.size).run();
+    Remesher(job, editor, (1 - 1e-9) * longest / editor.frame.size, kWitnessedShare * distance / editor.frame.size).run();
     const std::vector<Point> crossings = editor.crossings();
     if (tries == kMostTries || (crossings.empty() && !own_crossings)) return editor.result();
     for (const Point& place : crossings)
@@ -230,20 +232,6 @@ TriangleMesh remesh(Job& job, const MeshView& input, const Box& box, double long
         risky.push_back(place);
     if (own_crossings || risky.size() > 256) tries = kMostTries - 1;
   }
-}
-
-TriangleMesh split_long_edges(Job& job, const MeshView& input, double longest) {
-  input.check(job);
-  Editor editor(job, input, bounding_box(job, input.points, input.vertices));
-  const auto span_of = [&](Index edge) {
-    return length(editor.points[editor.mesh.to(edge)] - editor.points[editor.mesh.from(edge)]);
-  };
-  for (Index face = 0; face < editor.faces();) {
-    const Index edge =
-        std::max({3 * face, 3 * face + 1, 3 * face + 2}, [&](Index a, Index b) { return span_of(a) < span_of(b); });
-    face += !(span_of(edge) > longest / editor.frame.size && editor.halve(edge));
-  }
-  return editor.result();
 }
 
 }  // namespace o2m

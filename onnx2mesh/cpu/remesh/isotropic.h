@@ -12,7 +12,4 @@ namespace o2m {
 
 TriangleMesh remesh(Job& job, const MeshView& input, const Box& box, double longest, double distance);
 
-// The same surface, with no edge longer than that.
-TriangleMesh split_long_edges(Job& job, const MeshView& input, double longest);
-
 }  // namespace o2m

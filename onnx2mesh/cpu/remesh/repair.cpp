@@ -11,7 +11,7 @@ constexpr int kEvenSamples = 2048, kCreaseSamples = 2048, kSamplesOfANewFace = 3
 // With this many misses among the first places, there are more elsewhere, and every face is searched.
 constexpr std::size_t kManyRepairs = 32;
 // In tolerances: the gap that is repaired, and what is left of it, since the mesh nearby may be off the other way.
-constexpr double kTooFar = 0.95, kLeft = 0.6;
+constexpr double kTooFar = 0.92, kLeft = 0.6;
 constexpr double kCreaseCosine = 0.75;
 
 std::vector<Gap> spread_evenly(const Editor& editor, std::size_t count) {
@@ -42,7 +42,7 @@ std::vector<Gap> along_creases(const Editor& editor, double tolerance) {
     creases.emplace_back(edge, unit_or_zero(own + other));
     total += length(ends_of(edge).second - ends_of(edge).first);
   }
-  const double spacing = larger(8 * tolerance, total / kCreaseSamples);
+  const double spacing = larger(4 * tolerance, total / kCreaseSamples);
   std::vector<Gap> places;
   for (const auto& [edge, normal] : creases) {
     const auto [from, to] = ends_of(edge);
