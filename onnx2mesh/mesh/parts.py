@@ -50,7 +50,9 @@ def without_crumbs(vertices: Array, faces: Array, size: float) -> tuple[Array, A
     """Drops the components that are no wider than `size` and lie that close to a larger one, as samples that a rim has
     shed do."""
     edges = vertices[faces] - vertices[faces[:, [1, 2, 0]]]
-    if (np.abs(edges).max(axis=(1, 2)) <= size).sum() < 4 or topology_of(vertices, faces, None).facts["components"] == 1:
+    if (np.abs(edges).max(axis=(1, 2)) <= size).sum() < 4 or topology_of(vertices, faces, None).facts[
+        "components"
+    ] == 1:
         return vertices, faces
     part = component_of_faces(vertices, faces)
     anchors = vertices[faces[np.unique(part, return_index=True)[1], 0]]

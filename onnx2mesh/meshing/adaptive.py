@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.errors import Error
+from ..base.errors import Error, NoSurfaceError
 from ..base.run import stage, tell
 from ..base.settings import Settings
 from ..cpu import native, runner
@@ -22,6 +22,9 @@ from .noise import reachable_tolerance
 # The share of the tolerance within which decimation keeps the known points of the surface. The rest is for what lies
 # between them.
 _DECIMATION_SHARE = 0.75
+_CHECKED_SHARE, _MOST_TO_DECIMATE_AGAIN = 0.45, 150_000
+# The floor of an unsigned distance grazes the level everywhere, and would be refined until memory ends.
+_MOST_SAMPLES_OF_A_VALLEY = 500_000
 _BYTES_PER_SAMPLE = 400
 _MOST_HINTS = 256
 _LARGEST_CRUMB = 1 / 512  # of the box: well below what a 256^3 grid shows
@@ -38,6 +41,12 @@ def mesh_adaptively(surface: Surface, tolerance: float, settings: Settings, prom
         sampled = _sampled(surface, tolerance, settings)
     arrays = _decimated(surface, sampled, _DECIMATION_SHARE * tolerance)
     mesh = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
+    if (mesh.report["max_distance"] or 0) > tolerance and len(sampled) <= _MOST_TO_DECIMATE_AGAIN:
+        # Witnesses do not see a fold that opens within the solid. The slower decimator checks all of each face.
+        with stage("decimating"):
+            arrays = decimated(*sampled.arrays(), distance=_CHECKED_SHARE * tolerance)
+        other = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
+        mesh = min(mesh, other, key=lambda each: each.report["max_distance"] or 0)
     if (largest := mesh.report["max_distance"] or 0) > tolerance:
         mesh.report["warnings"].append(
             f"The tolerance {promised or tolerance:.3g} {'may not be' if promised else 'is not'} met everywhere: in "
@@ -75,7 +84,10 @@ def mesh_within_budget(surface: Surface, budget: int, settings: Settings) -> Mes
             aim *= aim / len(coarser[1])
         else:
             arrays, distance = coarser, wider
-    if (count := len(arrays[1])) > budget:
+    if (count := len(arrays[1])) <= budget:  # then the worst places are mended, if the budget has room
+        mesh = _measured(surface, sampled, arrays, distance / _DECIMATION_SHARE, settings, may_edit=True)
+        arrays = (mesh.vertices, mesh.faces) if len(mesh.faces) <= budget else arrays
+    else:
         with stage("decimating"):
             arrays, distance = decimated(*arrays, count=budget), min(distance * count / budget, size / 8)
     mesh = _measured(surface, sampled, arrays, distance / _DECIMATION_SHARE, settings, may_edit=False)
@@ -102,8 +114,7 @@ def _sampled(surface: Surface, tolerance: float, settings: Settings) -> native.S
 def _decimated(surface: Surface, sampled: native.SampledMesh, distance: float) -> tuple[Array, Array]:
     with stage("decimating"):
         on_progress = runner(lambda left: tell(f"{left:,} faces"))
-        vertices, faces = native.decimate_sampled(on_progress, sampled, surface.box.bounds, distance)
-        return without_crumbs(vertices, faces, min(distance, _LARGEST_CRUMB * surface.box.size))
+        return native.decimate_sampled(on_progress, sampled, surface.box.bounds, distance)
 
 
 def _measured(
@@ -115,6 +126,7 @@ def _measured(
     may_edit: bool,
 ) -> Mesh:
     with stage("measuring"):
+        arrays = without_crumbs(*arrays, min(_DECIMATION_SHARE * tolerance, _LARGEST_CRUMB * surface.box.size))
         (vertices, faces), largest = native.repair(
             surface.runner(), surface.for_kernel(), *arrays, surface.box.bounds, tolerance, sampled, may_edit
         )
@@ -128,7 +140,9 @@ def _measured(
 def sample_finely(surface: Surface, tolerance: float, cap: bool, max_cells: int | None) -> native.SampledMesh:
     """A mesh whose vertices lie on the surface, and whose faces are about within the tolerance. It may be empty."""
     room, field = estimate.cell_limit(max_cells) * estimate.BYTES_PER_CELL, surface.for_kernel()
-    job = surface.box.bounds, tolerance, room // _BYTES_PER_SAMPLE, cap
+    valley = None if surface.side.volume_share or surface.is_level_given else unsigned_valley(surface)
+    most = room // _BYTES_PER_SAMPLE
+    job = surface.box.bounds, tolerance, min(most, _MOST_SAMPLES_OF_A_VALLEY) if valley else most, cap
     try:
         if len(sampled := native.sample_surface(surface.runner(), field, *job, np.empty((0, 3)))):
             return sampled
@@ -138,6 +152,11 @@ def sample_finely(surface: Surface, tolerance: float, cap: bool, max_cells: int 
         hints = points[is_outside != (is_outside.mean() > 0.5)][:_MOST_HINTS]
         return native.sample_surface(surface.runner(), field, *job, hints) if len(hints) else sampled
     except native.TooManySamples:
+        if valley:
+            raise NoSurfaceError(
+                f"The surface at level {surface.level:g} is only specks and sheets of no thickness.\n{valley} "
+                f"To mesh it as it is, give --level {surface.level:g}."
+            ) from None
         limit = "that --max-cells allows" if max_cells else "of memory that is free"
         raise Error(
             f"A tolerance of {tolerance:.3g} needs more samples than fit in the {room / 1e9:.2g} GB {limit}.\n"

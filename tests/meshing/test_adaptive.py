@@ -50,8 +50,14 @@ def test_every_kind_of_field_gives_the_same_ball(kind):
     assert 0 < report["evaluations"] < 600_000
 
 
-def test_sharp_edges_a_thin_plate_and_a_thin_rod_are_kept():
-    model = boxes((-0.4, 0.1), ((0, -0.3, -0.11), (0.8, 0, -0.1)), ((-0.2, 0, -0.2), (-0.188, 0.9, -0.188)))
+@pytest.mark.parametrize("shift", [0, 0.0013, 0.021])
+def test_sharp_edges_a_thin_plate_and_a_thin_rod_are_kept(shift):
+    cube, plate, rod = (
+        [[-0.4] * 3, [0.1] * 3],
+        [(0, -0.3, -0.11), (0.8, 0, -0.1)],
+        [(-0.2, 0, -0.2), (-0.188, 0.9, -0.188)],
+    )
+    model = boxes(*np.add([cube, plate, rod], shift))
     exact, sampled = (
         onnx2mesh.extract(model, certify=True),
         onnx2mesh.extract(model, method="adaptive", tolerance=TOLERANCE),

@@ -1,6 +1,7 @@
 #include "cpu/adaptive/refiner.h"
 
 #include "cpu/adaptive/flatness.h"
+#include "cpu/adaptive/handles.h"
 #include "cpu/adaptive/hunt.h"
 
 namespace o2m {
@@ -26,6 +27,8 @@ constexpr double kDipFactor = 1.2;
 constexpr int kMostFutile = 3;
 // A corner takes a few rounds of splitting at kinks. A cone's tip is only approached, at about half the way each round.
 constexpr int kMostKinkRounds = 16;
+// A vertex at a kink may change its side if it is this near the surface, as a share of the error.
+constexpr double kShallow = 0.25;
 // A part that is found may show others beside it.
 constexpr int kMostHunts = 4;
 // A field that hid this many parts from the first pass, as hash grids do, has more that show from no distance at all.
@@ -304,7 +307,12 @@ void Refiner::run() {
 }
 
 void Refiner::resolve_creases(std::vector<Index> cells) {
+  const Index first = Index(samples_.values.size());
+  std::size_t fewest = cells.size();
   for (int round = 0; round < kMostKinkRounds && !cells.empty(); ++round) {
+    // Where creases meet, each split can call for more.
+    if (round > kMostKinkRounds / 3 && cells.size() > 2 * fewest + kFewCreases / 4) break;
+    fewest = std::min(fewest, cells.size());
     resolver_.split_kinks(cells, edge_slope_);
     cells = samples_.cells.take_fresh();
     // These vertices are not at the middles of their edges, so they show no sag.
@@ -312,6 +320,17 @@ void Refiner::resolve_creases(std::vector<Index> cells) {
     evaluate_new_vertices();
     add_roots(cells);
   }
+  for (Index vertex = first; vertex < samples_.values.size(); ++vertex)
+    if (samples_.height(vertex) < kShallow * error_ * edge_slope_) shallow_.push_back(vertex);
+}
+
+void Refiner::remove_handles() {
+  std::vector<Index> cells, star;
+  for (const Index vertex : cut_handles(job_, samples_, shallow_)) {
+    samples_.cells.star_of(vertex, star);
+    cells.insert(cells.end(), star.begin(), star.end());
+  }
+  add_roots(cells);
 }
 
 SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, double error, std::size_t most,
@@ -322,6 +341,7 @@ SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, 
     if (round == 1 && hunt.parts_found() > kManyMisses) refiner.expect_speckles();
     for (const Point& point : hints) refiner.look_at(point);
     refiner.run();
+    refiner.remove_handles();
     SampledMesh mesh = contour(job, refiner.samples(), cap);
     if (round == kMostHunts || (hints = hunt.missed_by(mesh.mesh.view())).empty()) return mesh;
   }

@@ -22,6 +22,7 @@ class Refiner {
 
   // Ends with a root on every edge that crosses the surface.
   void run();
+  void remove_handles();
   // For a point on the other side of the surface than the samples around it. The next `run` follows up on what this
   // finds.
   void look_at(const Point& point);
@@ -60,6 +61,7 @@ class Refiner {
   Samples samples_;
   CreaseResolver resolver_;
   std::vector<Surprise> surprises_;
+  std::vector<Index> shallow_;  // the vertices at kinks that all but lie on the surface
   Index last_located_ = 0;
   bool is_speckled_ = false;
   std::optional<bool> resolves_creases_;  // or halves them; not yet chosen at first

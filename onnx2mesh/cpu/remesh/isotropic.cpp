@@ -223,7 +223,8 @@ TriangleMesh remesh(Job& job, const MeshView& input, const Box& box, double long
                return squared(place - point) < reach * reach;
              });
     };
-    Remesher(job, editor, (1 - 1e-9) * longest / editor.frame.size, kWitnessedShare * distance / editor.frame.size).run();
+    Remesher(job, editor, (1 - 1e-9) * longest / editor.frame.size, kWitnessedShare * distance / editor.frame.size)
+        .run();
     const std::vector<Point> crossings = editor.crossings();
     if (tries == kMostTries || (crossings.empty() && !own_crossings)) return editor.result();
     for (const Point& place : crossings)
