@@ -103,11 +103,12 @@ def mesh_within_budget(surface: Surface, budget: int, settings: Settings) -> Mes
 
 def _sampled(surface: Surface, tolerance: float, settings: Settings) -> native.SampledMesh:
     if not len(sampled := sample_finely(surface, tolerance, settings.cap, settings.max_cells)):
-        raise no_surface(surface, (surface.lowest, surface.highest), "Smaller --bounds are searched more closely.")
+        advice = "Smaller --bounds are searched more closely."
+        raise no_surface(surface, (surface.lowest, surface.highest), advice, 2 * tolerance)
     # The floor of an unsigned distance may round to the level itself, here and there.
     only_touches = surface.level in (surface.lowest, surface.highest) and not surface.side.volume_share
     if only_touches and unsigned_valley(surface):
-        raise no_surface(surface, (surface.lowest, surface.highest))
+        raise no_surface(surface, (surface.lowest, surface.highest), spacing=2 * tolerance)
     return sampled
 
 
@@ -126,7 +127,7 @@ def _measured(
     may_edit: bool,
 ) -> Mesh:
     with stage("measuring"):
-        arrays = without_crumbs(*arrays, min(_DECIMATION_SHARE * tolerance, _LARGEST_CRUMB * surface.box.size))
+        arrays = without_crumbs(*arrays, min(0.9 * tolerance, _LARGEST_CRUMB * surface.box.size))
         (vertices, faces), largest = native.repair(
             surface.runner(), surface.for_kernel(), *arrays, surface.box.bounds, tolerance, sampled, may_edit
         )
@@ -140,7 +141,7 @@ def _measured(
 def sample_finely(surface: Surface, tolerance: float, cap: bool, max_cells: int | None) -> native.SampledMesh:
     """A mesh whose vertices lie on the surface, and whose faces are about within the tolerance. It may be empty."""
     room, field = estimate.cell_limit(max_cells) * estimate.BYTES_PER_CELL, surface.for_kernel()
-    valley = None if surface.side.volume_share or surface.is_level_given else unsigned_valley(surface)
+    valley = None if surface.side.volume_share or surface.is_level_given else unsigned_valley(surface, 2 * tolerance)
     most = room // _BYTES_PER_SAMPLE
     job = surface.box.bounds, tolerance, min(most, _MOST_SAMPLES_OF_A_VALLEY) if valley else most, cap
     try:

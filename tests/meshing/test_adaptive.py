@@ -47,7 +47,8 @@ def test_every_kind_of_field_gives_the_same_ball(kind):
     assert TOLERANCE / 4 < report["max_distance"] <= TOLERANCE
     # No more than equilateral triangles inscribed in the ball, each sagging by half the tolerance.
     assert len(mesh.faces) < 8 * np.pi * 0.5 / (3 * 3**0.5 * TOLERANCE / 2)
-    assert 0 < report["evaluations"] < 600_000
+    # Beside its surface a cubic sags everywhere, as a field does over a thin part, and is searched for one.
+    assert 0 < report["evaluations"] < (2_000_000 if kind == "cubic" else 600_000)
 
 
 @pytest.mark.parametrize("shift", [0, 0.0013, 0.021])
@@ -149,6 +150,7 @@ def test_measuring_repairs_what_decimation_has_left_too_far_off(monkeypatch):
 def test_a_tolerance_that_is_not_met_is_told_with_its_figure(monkeypatch):
     repair = native.repair
     monkeypatch.setattr(adaptive, "_DECIMATION_SHARE", 2)
+    monkeypatch.setattr(adaptive, "_MOST_TO_DECIMATE_AGAIN", 0)
     monkeypatch.setattr(native, "repair", lambda *arguments: repair(*arguments[:-1], False))
     mesh = onnx2mesh.extract(smooth_ball(), tolerance=TOLERANCE)
     true = np.abs(np.linalg.norm(truth.points_on(mesh.vertices, mesh.faces), axis=1) - 0.5).max()

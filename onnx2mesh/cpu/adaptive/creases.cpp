@@ -7,6 +7,8 @@ namespace {
 constexpr double kShortest = 0.4, kStep = 0.1;
 // The middle of a piece that cuts a crease off is at least this share as far from the surface as its worst point.
 constexpr double kMiddle = 0.4;
+// The least height of a tetrahedron, as a share of the error. Flatter ones give triangles that cross when rounded.
+constexpr double kFlattest = 1e-4;
 // A gap from the chord that is lost in rounding, as a share of the error.
 constexpr double kFaint = 0.003;
 // A parabola dips half as far below its chord as its tangents at the ends do, and a kink all the way.
@@ -210,6 +212,15 @@ Index CreaseResolver::split(const Probe& probe, double place, double value) {
   mesh.star_of(probe.edge[0], star_);
   const auto cell =
       std::find_if(star_.begin(), star_.end(), [&](Index other) { return mesh[other].has(probe.edge[1]); });
+  for (const Index other : star_) {
+    if (!mesh[other].has(probe.edge[1])) continue;
+    const auto corner = [&](int at) {
+      return mesh.points[mesh[other].corners[at]] - mesh.points[mesh[other].corners[0]];
+    };
+    const double span = mesh.length_of(mesh.longest_edge(other));
+    const double height = std::abs(dot(corner(1), cross(corner(2), corner(3)))) / (span * span);
+    if (height * smaller(place, 1 - place) < kFlattest * error_) return kNone;
+  }
   samples_.values.push_back(value);
   return mesh.split(*cell, probe.edge, point_on(probe, place));
 }
@@ -277,7 +288,8 @@ void CreaseResolver::split_kinks(const std::vector<Index>& cells, double slope) 
     if (height < -faint / 4 || may_cross ||
         (probe.is_kink() && (probe.gap() > probe.allowed / 2 || height < probe.nearer_end() / 2))) {
       const Index middle = split(probe, probe.place, probe.value);
-      if (!probe.is_curved && std::abs(probe.value - probe.expected) < 4 * faint)
+      if (middle == kNone) clear_.insert(probe.edge[0], probe.edge[1], 0);
+      if (middle != kNone && !probe.is_curved && std::abs(probe.value - probe.expected) < 4 * faint)
         for (const Index end : probe.edge) linear_.insert(end, middle, 0);
     } else {
       (probe.gap() < faint ? linear_ : clear_).insert(probe.edge[0], probe.edge[1], 0);

@@ -40,6 +40,7 @@ class CreaseResolver {
   void find_kinks_again(const std::vector<Probe*>& probes, double slope) const;
   void sample_meetings(const std::vector<Probe*>& probes) const;
   void split_grazing_edges(const std::vector<Index>& cells, double slope);
+  // Gives the new vertex, or none if it would leave a tetrahedron too flat.
   Index split(const Probe& probe, double place, double value);
 
   Job& job_;

@@ -5,7 +5,7 @@ namespace {
 
 constexpr int kTerms = 6, kFewestRoots = 10, kMostPieces = 32, kMostRoots = 2 * kMostPieces + 2;
 // A parabola through samples of a crease misses them by a part of the crease's depth only.
-constexpr double kCreaseFactor = 1.4;
+constexpr double kCreaseFactor = 1.7;
 // Decimation centres the faces on the curved surface, which takes back a part of the sag.
 constexpr double kSagFactor = 0.8;
 // As multiples of the error: a slab that needs no fit, and one that passes where there are too few roots for a fit.

@@ -173,7 +173,10 @@ std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vec
       trusts_chords = are_confirmed(job, field, brackets, roots);
     if (trusts_chords != false) return roots;
   }
-  return search_all(job, field, brackets, false);
+  // Halving leaves all of the precision as error, and the secants only a small part of it.
+  std::vector<Bracket> finer = brackets;
+  for (Bracket& bracket : finer) bracket.precision /= 4;
+  return search_all(job, field, finer, false);
 }
 
 }  // namespace o2m

@@ -9,7 +9,7 @@ constexpr std::size_t kRungs = std::size(kLadder);
 constexpr double kBalls[] = {0.9, 1.5, 3};
 // A place this far off, in tolerances, may be on the flank of a miss.
 constexpr double kSuspect = 0.8, kCloseCall = 0.89;
-constexpr std::size_t kUsualClimbs = 128, kMostClimbs = 256, kMostTips = 128;
+constexpr std::size_t kUsualClimbs = 128, kMostClimbs = 256, kMostTips = 128, kRivals = 64;
 
 void sort_worst_first(std::vector<Gap>& gaps) {
   std::stable_sort(gaps.begin(), gaps.end(), [](const Gap& a, const Gap& b) { return a.distance > b.distance; });
@@ -36,6 +36,22 @@ std::vector<double> Gauge::values_at(std::vector<Point> points) const {
 Gap Gauge::place_near(const Point& point) {
   const Corners corners = editor_.corners(editor_.nearest(point).face);
   return {nearest_on_triangle(point, corners), unit_or_zero(normal_of(corners))};
+}
+
+std::vector<Gap> Gauge::likeliest(std::vector<Gap> places) const {
+  std::vector<Point> points;
+  for (const Gap& place : places) points.push_back(place.on_mesh);
+  const std::vector<double> values = values_at(points);
+  // Each is held against its neighbours in the list, which lie near it, since the field's slope may vary.
+  std::vector<Gap> kept;
+  for (std::size_t first = 0; first < places.size(); first += kRivals) {
+    const std::size_t end = std::min(first + kRivals, places.size());
+    for (std::size_t at = first; at < end; ++at) places[at].distance = std::abs(values[at]);
+    std::vector<Gap> rivals(places.begin() + std::ptrdiff_t(first), places.begin() + std::ptrdiff_t(end));
+    sort_worst_first(rivals);
+    kept.insert(kept.end(), rivals.begin(), rivals.begin() + std::ptrdiff_t((rivals.size() + 7) / 8));
+  }
+  return kept;
 }
 
 // With two values for each: its distance if that is harmless, and else the least that is suspect.

@@ -26,6 +26,8 @@ class Gauge {
 
   // The worst gaps at or near these places and at the mesh's tips, the worst first.
   std::vector<Gap> worst_near(std::vector<Gap> places, const std::vector<Index>& vertices);
+  // The eighth of these places at which the field is furthest from the level.
+  std::vector<Gap> likeliest(std::vector<Gap> places) const;
   Gap place_near(const Point& point);
 
  private:

@@ -7,11 +7,11 @@
 namespace o2m {
 namespace {
 
-constexpr int kEvenSamples = 2048, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
+constexpr int kEvenSamples = 16384, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
 // With this many misses among the first places, there are more elsewhere, and every face is searched.
 constexpr std::size_t kManyRepairs = 32;
 // In tolerances: the gap that is repaired, and what is left of it, since the mesh nearby may be off the other way.
-constexpr double kTooFar = 0.92, kLeft = 0.6;
+constexpr double kTooFar = 0.95, kLeft = 0.6;
 constexpr double kCreaseCosine = 0.75;
 
 std::vector<Gap> spread_evenly(const Editor& editor, std::size_t count) {
@@ -97,7 +97,7 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
   const double tolerance = distance / editor.frame.size;
   Gauge gauge(job, field, editor, known, tolerance);
 
-  std::vector<Gap> places = spread_evenly(editor, std::max<std::size_t>(kEvenSamples, mesh.faces));
+  std::vector<Gap> places = gauge.likeliest(spread_evenly(editor, std::max<std::size_t>(kEvenSamples, mesh.faces)));
   for (const Gap& place : along_creases(editor, tolerance)) places.push_back(place);
   for (const Point& point : doubtful) job.check(), places.push_back(gauge.place_near(editor.frame.to_unit(point)));
   std::vector<Index> vertices(mesh.vertices);
