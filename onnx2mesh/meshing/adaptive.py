@@ -21,8 +21,9 @@ from .noise import reachable_tolerance
 
 # The share of the tolerance within which decimation keeps the known points of the surface. The rest is for what lies
 # between them.
-_DECIMATION_SHARE = 0.75
-_CHECKED_SHARE, _MOST_TO_DECIMATE_AGAIN = 0.45, 150_000
+_DECIMATION_SHARE = 0.72
+# A miss of so many tolerances is decimated again, within this share, from at most so many faces.
+_FOLD, _CHECKED_SHARE, _MOST_TO_DECIMATE_AGAIN = 1.15, 0.45, 150_000
 # The floor of an unsigned distance grazes the level everywhere, and would be refined until memory ends.
 _MOST_SAMPLES_OF_A_VALLEY = 500_000
 _BYTES_PER_SAMPLE = 400
@@ -41,7 +42,7 @@ def mesh_adaptively(surface: Surface, tolerance: float, settings: Settings, prom
         sampled = _sampled(surface, tolerance, settings)
     arrays = _decimated(surface, sampled, _DECIMATION_SHARE * tolerance)
     mesh = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
-    if (mesh.report["max_distance"] or 0) > tolerance and len(sampled) <= _MOST_TO_DECIMATE_AGAIN:
+    if (mesh.report["max_distance"] or 0) > _FOLD * tolerance and len(sampled) <= _MOST_TO_DECIMATE_AGAIN:
         # Witnesses do not see a fold that opens within the solid. The slower decimator checks all of each face.
         with stage("decimating"):
             arrays = decimated(*sampled.arrays(), distance=_CHECKED_SHARE * tolerance)

@@ -1,25 +1,9 @@
 #include "cpu/adaptive/handles.h"
 
-#include <numeric>
+#include "cpu/spatial/sets.h"
 
 namespace o2m {
 namespace {
-
-class Sets {
- public:
-  void reset(std::size_t count) {
-    parents_.resize(count);
-    std::iota(parents_.begin(), parents_.end(), 0);
-  }
-  Index find(Index item) {
-    while (parents_[item] != item) item = parents_[item] = parents_[parents_[item]];
-    return item;
-  }
-  void join(Index a, Index b) { parents_[find(a)] = find(b); }
-
- private:
-  std::vector<Index> parents_;
-};
 
 // The vertices of one side, as it grows back.
 class Region {
@@ -28,11 +12,11 @@ class Region {
       : cells_(samples.cells), has_(samples.values.size()), place_(has_.size(), kNone) {
     for (Index vertex = 0; vertex < has_.size(); ++vertex) has_[vertex] = samples.is_outside(vertex) == is_outside;
     for (const Index vertex : withheld) has_[vertex] = false;
-    components_.reset(has_.size());
+    components_ = DisjointSets(has_.size());
     for (Index cell = 0; cell < cells_.size(); ++cell) {
       Index last = kNone;
       for (const Index corner : cells_[cell].corners)
-        if (has_[corner] && std::exchange(last, corner) != kNone) components_.join(corner, first_of(cell));
+        if (has_[corner] && std::exchange(last, corner) != kNone) components_.attach(corner, first_of(cell));
     }
   }
 
@@ -49,7 +33,7 @@ class Region {
     std::sort(touched.begin(), touched.end());
     const bool closes_a_loop = std::adjacent_find(touched.begin(), touched.end()) != touched.end();
     if (touched.empty() || closes_a_loop || !(may_mend || (touched.size() == 1 && gaps <= 1))) return false;
-    for (const Index component : touched) components_.join(vertex, component);
+    for (const Index component : touched) components_.attach(vertex, component);
     has_[vertex] = true;
     return true;
   }
@@ -67,18 +51,18 @@ class Region {
     for (const Index cell : star_)
       for (const Index corner : cells_[cell].corners)
         if (corner != vertex && place_[corner] == kNone) place_[corner] = Index(link_.size()), link_.push_back(corner);
-    patches_.reset(link_.size());
+    patches_ = DisjointSets(link_.size());
     for (const Index cell : star_)
       for (const auto& ends : kEdgeCorners)
         if (const Index a = cells_[cell].corners[ends[0]], b = cells_[cell].corners[ends[1]];
             a != vertex && b != vertex && has_[a] == has_[b])
-          patches_.join(place_[a], place_[b]);
+          patches_.attach(place_[a], place_[b]);
   }
 
   const Tetrahedra& cells_;
   std::vector<char> has_;
   std::vector<Index> place_, link_, star_;  // the first: each vertex's place in the link
-  Sets components_, patches_;
+  DisjointSets components_{0}, patches_{0};
 };
 
 }  // namespace

@@ -125,9 +125,9 @@ std::vector<Root> search_all(Job& job, const SampledField& field, const std::vec
   return roots;
 }
 
-// Whether the sign changes beside most of a sample of the roots. It does not where the field has no slope at the
+// The share of a sample of the roots beside which the sign changes. It does not where the field has no slope at the
 // surface, as a squared distance has none: there both chords are wrong alike.
-bool are_confirmed(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
+double share_confirmed(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
                    const std::vector<Root>& roots) {
   const std::size_t count = kConfirmedRoots;
   std::vector<Point> points;
@@ -142,7 +142,7 @@ bool are_confirmed(Job& job, const SampledField& field, const std::vector<Bracke
   std::size_t confirmed = 0;
   for (std::size_t sample = 0; sample < count; ++sample)
     confirmed += (values[2 * sample] > 0) != (values[2 * sample + 1] > 0);
-  return 4 * confirmed >= 3 * count;
+  return double(confirmed) / double(count);
 }
 
 }  // namespace
@@ -169,9 +169,12 @@ std::vector<Root> find_roots(Job& job, const SampledField& field, const std::vec
                              std::optional<bool>& trusts_chords) {
   if (trusts_chords != false) {
     std::vector<Root> roots = search_all(job, field, brackets, true);
-    if (roots.size() >= (trusts_chords ? kManyRoots : kConfirmedRoots))
-      trusts_chords = are_confirmed(job, field, brackets, roots);
-    if (trusts_chords != false) return roots;
+    if (roots.size() < (trusts_chords ? kManyRoots : kConfirmedRoots)) return roots;
+    const double share = share_confirmed(job, field, brackets, roots);
+    trusts_chords = share > 0.4;
+    if (share >= 0.75) return roots;
+    // A field that is merely wavy fails only on long edges.
+    if (*trusts_chords) return search_all(job, field, brackets, false);
   }
   // Halving leaves all of the precision as error, and the secants only a small part of it.
   std::vector<Bracket> finer = brackets;

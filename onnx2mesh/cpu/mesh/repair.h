@@ -3,26 +3,12 @@
 
 #include <functional>
 
+#include "cpu/spatial/sets.h"
 #include "cpu/mesh/assemble.h"
 
 namespace o2m {
 
 using Face = std::vector<Index>;
-
-class DisjointSets {
- public:
-  explicit DisjointSets(std::size_t count) : parent_(count) {
-    for (std::size_t at = 0; at < count; ++at) parent_[at] = Index(at);
-  }
-  Index find(Index item) {
-    while (parent_[item] != item) item = parent_[item] = parent_[parent_[item]];
-    return item;
-  }
-  void attach(Index item, Index to) { parent_[find(item)] = find(to); }
-
- private:
-  std::vector<Index> parent_;
-};
 
 // Appends the loops, of three corners or more, that a face with repeated vertices falls into.
 void append_simple_loops(const Face& face, std::vector<Face>& loops);

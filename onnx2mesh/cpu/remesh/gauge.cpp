@@ -8,8 +8,8 @@ constexpr double kLadder[] = {0.3, 0.55, 0.75, 0.88, 1, 1.25, 1.7, 2.5, 4, 8};
 constexpr std::size_t kRungs = std::size(kLadder);
 constexpr double kBalls[] = {0.9, 1.5, 3};
 // A place this far off, in tolerances, may be on the flank of a miss.
-constexpr double kSuspect = 0.8, kCloseCall = 0.89;
-constexpr std::size_t kUsualClimbs = 128, kMostClimbs = 256, kMostTips = 128, kRivals = 64;
+constexpr double kSuspect = 0.8;
+constexpr std::size_t kClimbs = 96, kMostTips = 128, kRivals = 64;
 
 void sort_worst_first(std::vector<Gap>& gaps) {
   std::stable_sort(gaps.begin(), gaps.end(), [](const Gap& a, const Gap& b) { return a.distance > b.distance; });
@@ -239,14 +239,10 @@ std::vector<Gap> Gauge::worst_near(std::vector<Gap> gaps, const std::vector<Inde
   sort_worst_first(gaps);
   const auto suspects =
       std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) { return gap.distance >= kSuspect * tolerance_; });
-  gaps.resize(std::min(gaps.size(), std::max(std::size_t(suspects), kUsualClimbs)));
+  gaps.resize(std::min(gaps.size(), std::max(std::size_t(suspects), kClimbs / 4)));
   measure_along_normals(gaps);
   sort_worst_first(gaps);
-  const auto close_calls = std::size_t(
-      std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) { return gap.distance >= kCloseCall * tolerance_; }));
-  std::vector<Gap> climbers(
-      gaps.begin(),
-      gaps.begin() + std::ptrdiff_t(std::min(gaps.size(), std::clamp(close_calls, kUsualClimbs, kMostClimbs))));
+  std::vector<Gap> climbers(gaps.begin(), gaps.begin() + std::ptrdiff_t(std::min(gaps.size(), kClimbs)));
   climb(climbers);
   std::copy(climbers.begin(), climbers.end(), gaps.begin());
   look_all_around(gaps);

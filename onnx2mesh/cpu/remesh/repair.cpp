@@ -7,9 +7,9 @@
 namespace o2m {
 namespace {
 
-constexpr int kEvenSamples = 16384, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
+constexpr int kEvenSamples = 8192, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
 // With this many misses among the first places, there are more elsewhere, and every face is searched.
-constexpr std::size_t kManyRepairs = 32;
+constexpr std::size_t kManyRepairs = 128;
 // In tolerances: the gap that is repaired, and what is left of it, since the mesh nearby may be off the other way.
 constexpr double kTooFar = 0.95, kLeft = 0.6;
 constexpr double kCreaseCosine = 0.75;
@@ -79,7 +79,10 @@ Index draw_toward(Editor& editor, const Gap& gap, double tolerance) {
         editor.insert_on_edge(3 * face + at, editor.confined(on_edge + step, walls_at(at) & walls_at(at + 1))))
       return made;
   }
-  return editor.insert_in_face(face, editor.confined(foot + step, 0)) ? made : kNone;
+  // From an edge, a new vertex would cross the face beyond it, so it also starts further within this one.
+  for (const double inward : {0.0, 0.1, 0.3})
+    if (editor.insert_in_face(face, editor.confined(foot + inward * (middle_of(corners) - foot) + step, 0))) return made;
+  return kNone;
 }
 
 }  // namespace
@@ -107,7 +110,7 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
     const std::vector<Gap> gaps = gauge.worst_near(std::exchange(places, {}), std::exchange(vertices, {}));
     for (const Gap& gap : gaps) {
       // After the last round, there is no search to check an edit.
-      const bool wants_edit = may_edit && round < kMostRounds && gap.distance > (round < 3 ? kTooFar : 1) * tolerance;
+      const bool wants_edit = may_edit && round < kMostRounds && gap.distance > (round < 2 ? kTooFar : 1) * tolerance;
       const bool was_near =
           wants_edit &&
           std::any_of(vertices.end() - std::min<std::ptrdiff_t>(std::ptrdiff_t(vertices.size()), 256), vertices.end(),
@@ -119,10 +122,10 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
       else
         largest = larger(largest, gap.distance);
     }
-    const bool is_rough = round <= 2 && vertices.size() > kManyRepairs;
+    const bool is_rough = round <= 2 && std::size_t(std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) { return gap.distance > tolerance; })) > kManyRepairs;
     for (Gap& place : places) place = gauge.place_near(place.on_mesh);
     if (is_rough) {
-      const std::vector<Gap> all_over = spread_evenly(editor, kSamplesOfANewFace * 2 * editor.faces());
+      const std::vector<Gap> all_over = gauge.likeliest(spread_evenly(editor, std::max<std::size_t>(kEvenSamples, kSamplesOfANewFace * editor.faces())));
       places.insert(places.end(), all_over.begin(), all_over.end());
     }
     for (const Index vertex : vertices)
