@@ -267,7 +267,7 @@ bool Refiner::is_by_a_crease(Index cell) const {
 // keeps specks off a tip, so where there are few creases, fewer of them need to be clean.
 void Refiner::choose_remedy_for_creases(const std::vector<Index>& creased, bool are_few) {
   const double share = resolver_.share_of_clean_kinks(creased, edge_slope_);
-  if ((resolves_creases_ = share > (are_few ? 0.125 : 0.55)) == true) return;
+  if ((resolves_creases_ = share > (are_few ? 0.125 : 0.6)) == true) return;
   for (Surprise& surprise : surprises_) surprise.is_by_a_crease = false;
 }
 

@@ -128,7 +128,7 @@ std::vector<Root> search_all(Job& job, const SampledField& field, const std::vec
 // The share of a sample of the roots beside which the sign changes. It does not where the field has no slope at the
 // surface, as a squared distance has none: there both chords are wrong alike.
 double share_confirmed(Job& job, const SampledField& field, const std::vector<Bracket>& brackets,
-                   const std::vector<Root>& roots) {
+                       const std::vector<Root>& roots) {
   const std::size_t count = kConfirmedRoots;
   std::vector<Point> points;
   for (std::size_t sample = 0; sample < count; ++sample) {

@@ -3,8 +3,8 @@
 
 #include <functional>
 
-#include "cpu/spatial/sets.h"
 #include "cpu/mesh/assemble.h"
+#include "cpu/spatial/sets.h"
 
 namespace o2m {
 

@@ -1,6 +1,7 @@
 #include "cpu/remesh/isotropic.h"
 
 #include "cpu/remesh/guarded.h"
+#include "kernels/identity.h"
 
 namespace o2m {
 namespace {
@@ -206,6 +207,16 @@ class Remesher {
   std::vector<double> targets_;  // for each vertex: how long its edges should be
 };
 
+// Splitting leaves edges on one line to the last bit. MeshLab then takes their triangles for crossing, though they are
+// apart, so each vertex takes a step that is far below any tolerance.
+void leave_lines(Editor& editor) {
+  constexpr double kStep = 1e-11;
+  Word count = 0;
+  const auto random = [&] { return kStep * (double(scramble(++count) >> 11) * 0x1p-53 - 0.5); };
+  for (Point& point : editor.points)
+    point = editor.confined(point + Vec3{random(), random(), random()}, editor.unit_bounds.walls_at(point));
+}
+
 }  // namespace
 
 // Testing every edit for crossings would be most of the work, and few meshes get any. So it is first tried without,
@@ -225,6 +236,7 @@ TriangleMesh remesh(Job& job, const MeshView& input, const Box& box, double long
     };
     Remesher(job, editor, (1 - 1e-9) * longest / editor.frame.size, kWitnessedShare * distance / editor.frame.size)
         .run();
+    leave_lines(editor);
     const std::vector<Point> crossings = editor.crossings();
     if (tries == kMostTries || (crossings.empty() && !own_crossings)) return editor.result();
     for (const Point& place : crossings)

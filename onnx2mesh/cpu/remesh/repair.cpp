@@ -81,7 +81,8 @@ Index draw_toward(Editor& editor, const Gap& gap, double tolerance) {
   }
   // From an edge, a new vertex would cross the face beyond it, so it also starts further within this one.
   for (const double inward : {0.0, 0.1, 0.3})
-    if (editor.insert_in_face(face, editor.confined(foot + inward * (middle_of(corners) - foot) + step, 0))) return made;
+    if (editor.insert_in_face(face, editor.confined(foot + inward * (middle_of(corners) - foot) + step, 0)))
+      return made;
   return kNone;
 }
 
@@ -122,10 +123,13 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
       else
         largest = larger(largest, gap.distance);
     }
-    const bool is_rough = round <= 2 && std::size_t(std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) { return gap.distance > tolerance; })) > kManyRepairs;
+    const bool is_rough = round <= 2 && std::size_t(std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) {
+                                          return gap.distance > tolerance;
+                                        })) > kManyRepairs;
     for (Gap& place : places) place = gauge.place_near(place.on_mesh);
     if (is_rough) {
-      const std::vector<Gap> all_over = gauge.likeliest(spread_evenly(editor, std::max<std::size_t>(kEvenSamples, kSamplesOfANewFace * editor.faces())));
+      const std::vector<Gap> all_over = gauge.likeliest(
+          spread_evenly(editor, std::max<std::size_t>(kEvenSamples, kSamplesOfANewFace * editor.faces())));
       places.insert(places.end(), all_over.begin(), all_over.end());
     }
     for (const Index vertex : vertices)
