@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..base.arrays import Array, unit
 from ..base.errors import Error
 from ..base.machine import available_memory
-from ..base.run import tell
+from ..base.run import current_run, running, tell
 from ..formats import transformed
 from ..formats.corners import corner_tangents
 from ..mesh import Mesh
@@ -36,8 +37,8 @@ def baked(mesh: Mesh, surface: Surface, painter: Painter | None, size: int, matr
     baker, texels = _Baker(mesh, surface, size, np.eye(4) if matrix is None else matrix), np.flatnonzero(owners >= 0)
     texture = np.empty((size * size, 3), np.uint8) if painter else None
     normal_map = None if mesh.corner_normals is None else np.empty((size * size, 3), np.uint8)
-    for first in range(0, len(texels), _BAND):
-        tell(f"{first / len(texels):.0%}")
+
+    def bake(first: int) -> None:
         band = texels[first : first + _BAND]
         faces = owners.ravel()[band]
         weights = baker.weights_at(faces, band)
@@ -47,6 +48,18 @@ def baked(mesh: Mesh, surface: Surface, painter: Painter | None, size: int, matr
             normal_map[band] = np.rint(127.5 + 127.5 * baker.in_tangent_space(faces, weights, outward))
         if painter and texture is not None:
             texture[band] = np.rint(255 * painter.paint(points, -outward))
+
+    def bake_alone(first: int) -> None:
+        with running(1):
+            bake(first)
+
+    threads, firsts = current_run().threads, range(0, len(texels), _BAND)
+    is_shareable = surface.field.traits.is_shareable and (painter is None or painter.is_shareable)
+    with ThreadPoolExecutor(threads) as pool:
+        for at in range(0, len(firsts), 2 * threads):
+            tell(f"{at / len(firsts):.0%}")
+            some = firsts[at : at + 2 * threads]
+            list(pool.map(bake_alone, some) if is_shareable else map(bake, some))
 
     def finished(image: Array | None) -> Array | None:
         """The gaps get their nearest chart's colour, which smaller mipmaps mix in."""

@@ -34,6 +34,7 @@ class Painter:
             name, channels = self._output_for(str(settings.colors), network, settings)
             self._field = field_of(network, replace(settings, output=name, channel=channels))
             owner, advice = f"The output {quoted(name)}", f"Name them, as in --colors {printable(name)}:{{}}."
+        self.is_shareable = self._field.traits.is_shareable
         point_type = np.dtype(self._field.traits.point_type)
         self._domain = box.rounded_inward(point_type) if point_type.kind == "f" else box
         if (count := self._field.values(box.spread(2)).shape[1]) != 3:
@@ -79,7 +80,7 @@ class Painter:
     def _values(self, points: Array, views: Array) -> Array:
         threads, step, parts = current_run().threads, self._field.traits.batch_size, list[Array]()
         with ThreadPoolExecutor(threads) as pool:
-            each = pool.map if self._field.traits.is_shareable else map
+            each = pool.map if self.is_shareable and threads > 1 else map
             for first in range(0, len(points), 8 * threads * step):
                 if len(points) > 8 * threads * step:
                     tell(f"{first / len(points):.0%}")
