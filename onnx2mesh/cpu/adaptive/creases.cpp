@@ -125,7 +125,7 @@ void CreaseResolver::probe_middles(std::vector<Probe>& probes) const {
   for (std::size_t at = 0; at < probes.size(); ++at) probes[at].value = values[at];
 }
 
-double CreaseResolver::share_of_clean_kinks(const std::vector<Index>& cells, double slope) const {
+CreaseResolver::Kinks CreaseResolver::sample_kinks(const std::vector<Index>& cells, double slope) const {
   constexpr std::size_t kSampled = 128, kFewestBent = 24;
   std::vector<Probe> probes;
   for (std::size_t at = 0; at < std::min(kSampled, cells.size()); ++at) {
@@ -139,20 +139,13 @@ double CreaseResolver::share_of_clean_kinks(const std::vector<Index>& cells, dou
   for (Probe& probe : probes)
     if (probe.gap() > (bent.size() < kFewestBent ? 10 * kFaint : 1) * error_ * slope) bent.push_back(&probe);
   find_kinks(bent);
-  // An edge through a thin rim has several kinks. It is known by running exactly straight from both of its ends.
-  constexpr double kStraightPart = 0.15;
-  std::vector<Point> points;
-  for (const Probe* probe : bent)
-    for (const double place : {kStraightPart, 1 - kStraightPart}) points.push_back(point_on(*probe, place));
-  const std::vector<double> values = field_.values_at(job_, points);
-  std::size_t clean = 0;
-  for (std::size_t at = 0; at < bent.size(); ++at) {
-    const Probe& probe = *bent[at];
-    const double curl = larger(std::abs(probe.ends[0] + kStraightPart * probe.slopes[0] - values[2 * at]),
-                               std::abs(probe.ends[1] - kStraightPart * probe.slopes[1] - values[2 * at + 1]));
-    clean += std::abs(probe.value - probe.expected) < probe.gap() / 10 || curl < probe.gap() / 200;
-  }
-  return double(clean) / double(bent.size() + 1);
+  const auto share_within = [&](double part) {
+    const auto fits = [&](const Probe* probe) {
+      return std::abs(probe->value - probe->expected) < part * probe->gap();
+    };
+    return double(std::count_if(bent.begin(), bent.end(), fits)) / double(bent.size() + 1);
+  };
+  return {share_within(0.1), share_within(0.002)};
 }
 
 // A kink is where the tangents at the two ends meet.

@@ -17,8 +17,12 @@ class CreaseResolver {
   // Tests the pieces of these tetrahedra, which have their roots, and splits edges where one is off or a rim is missed.
   // `slope` is the field's usual one.
   void split_kinks(const std::vector<Index>& cells, double slope);
-  // Of the bent edges in a sample of these tetrahedra: the share that have sharp kinks between straight parts.
-  double share_of_clean_kinks(const std::vector<Index>& cells, double slope) const;
+  // Of the bent edges in a sample of these tetrahedra: the shares that have a single kink between parts that are nearly
+  // straight, and exactly so.
+  struct Kinks {
+    double clean, exact;
+  };
+  Kinks sample_kinks(const std::vector<Index>& cells, double slope) const;
   // Whether the field was found to be linear along an edge.
   bool is_linear(Index a, Index b) const { return linear_.find(a, b) != kNone; }
 

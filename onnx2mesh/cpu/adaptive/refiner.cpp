@@ -266,8 +266,9 @@ bool Refiner::is_by_a_crease(Index cell) const {
 // Splitting at kinks is far cheaper than halving if they are clean, and several times dearer if not. It is also what
 // keeps specks off a tip, so where there are few creases, fewer of them need to be clean.
 void Refiner::choose_remedy_for_creases(const std::vector<Index>& creased, bool are_few) {
-  const double share = resolver_.share_of_clean_kinks(creased, edge_slope_);
-  if ((resolves_creases_ = share > (are_few ? 0.125 : 0.6)) == true) return;
+  const auto [clean, exact] = resolver_.sample_kinks(creased, edge_slope_);
+  // Exact kinks show a solid of flat faces, even if most edges pass through several kinks, as at a thin plate.
+  if ((resolves_creases_ = clean > (are_few ? 0.125 : 0.72) || exact > 0.2) == true) return;
   for (Surprise& surprise : surprises_) surprise.is_by_a_crease = false;
 }
 
