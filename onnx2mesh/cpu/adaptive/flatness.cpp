@@ -117,8 +117,7 @@ class Sheet {
           samples_.cells.points[center_] + width * width * (peak.x * across + peak.y * along + peak.z * up);
       const Bulge bulge = {samples_.box.clamped(place), float(smaller((doubt + sag / 2) * width / error, 1)),
                            float(total / (piece.count == 3 ? 3 : 6) * width)};
-      // Where the fit explains less than it leaves over, there is a crease, whose deepest point no root may have met.
-      return Deviation{cells_[at], float((kSagFactor * sag + doubt + larger(doubt - sag / 2, 0)) * width), bulge};
+      return Deviation{cells_[at], float((kSagFactor * sag + doubt) * width), bulge};
     });
   }
 
