@@ -2,8 +2,8 @@
 // surface.
 #pragma once
 
-#include "cpu/adaptive/roots.h"
 #include "cpu/adaptive/tetrahedra.h"
+#include "cpu/roots/roots.h"
 
 namespace o2m {
 

@@ -5,8 +5,8 @@
 
 #include <optional>
 
-#include "cpu/adaptive/roots.h"
 #include "cpu/remesh/editor.h"
+#include "cpu/roots/roots.h"
 
 namespace o2m {
 

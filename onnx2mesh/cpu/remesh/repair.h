@@ -1,7 +1,7 @@
 // Measures a mesh against its field, and draws it to the surface where it is too far off.
 #pragma once
 
-#include "cpu/adaptive/roots.h"
+#include "cpu/roots/roots.h"
 #include "cpu/spatial/tree.h"
 
 namespace o2m {

@@ -1,4 +1,4 @@
-#include "cpu/adaptive/roots.h"
+#include "cpu/roots/roots.h"
 
 namespace o2m {
 namespace {
