@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import copy
 import threading
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from types import MethodType
+from typing import Any
 
 import numpy as np
 
@@ -143,7 +146,10 @@ class Surface:
         return self.box.rounded_inward(point_type) if point_type.kind == "f" else self.box
 
     def _sampled(self, function: Callable[[Array], Array]) -> native.SampledField:
-        return native.SampledField(function, self.field.traits.batch_size, self.field.traits.is_shareable)
+        # Weakly, since Python cannot collect a cycle through the kernel's object, as a kept exception would make.
+        weak: Any = weakref.WeakMethod(function) if isinstance(function, MethodType) else weakref.ref(function)
+        traits = self.field.traits
+        return native.SampledField(lambda points: weak()(points), traits.batch_size, traits.is_shareable)
 
     def _in_batches(self, function: Callable[[Array], Array], points: Array) -> Array:
         return native.evaluate(self.runner(), self._sampled(function), np.ascontiguousarray(points, float))
