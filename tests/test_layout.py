@@ -18,7 +18,8 @@ PYTHON_ORDER = """
 """
 NATIVE_ORDER = """
     kernels | cpu/base cpu/simd cuda/device | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh
-    cpu/decimate cpu/formats cpu/roots cpu/scan | cpu/adaptive cpu/march | cpu/remesh | cpu/certify cpu/offload | cpu/bindings
+    cpu/decimate cpu/formats cpu/roots cpu/scan | cpu/adaptive cpu/march | cpu/remesh
+    | cpu/certify cpu/offload | cpu/bindings
 """
 METHODS = {"meshing.exact", "meshing.adaptive", "meshing.grid"}
 
