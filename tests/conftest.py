@@ -1,3 +1,5 @@
+import signal
+
 import onnx
 import pytest
 from click.testing import CliRunner
@@ -10,6 +12,13 @@ from .networks import MODELS
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def broken_pipes_raise():
+    """Gmsh makes them end the process, and so would a later test's crashed worker."""
+    if hasattr(signal, "SIGPIPE"):
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 @pytest.fixture
