@@ -66,6 +66,8 @@ class Box:
 
     def rounded_inward(self, dtype: DTypeLike) -> Box:
         """The largest box within this one whose walls that type can hold, so that rounding moves no point out."""
+        if np.dtype(dtype).kind != "f":
+            return self
         with np.errstate(over="ignore"):
             low, high = self.low.astype(dtype), self.high.astype(dtype)
         return Box(

@@ -60,6 +60,12 @@ def union_of(channels: Array, inside: Inside) -> Array:
     return channels[:, 0] if channels.shape[1] == 1 else (np.min if inside == "negative" else np.max)(channels, axis=1)
 
 
+def united_values(field: Field, inside: Callable[[], Inside], points: Array) -> Array:
+    """`inside` is asked only if the field has several channels."""
+    channels = field.values(points)
+    return union_of(channels, inside() if channels.shape[1] > 1 else "negative")
+
+
 def ending_of(values: Array, results: list[tuple[Ending, Array]]) -> Ending | None:
     """Finds the curve, such as a Sigmoid, whose results these values are, however they were sliced, masked or clamped.
 

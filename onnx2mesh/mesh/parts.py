@@ -13,14 +13,18 @@ from .sampling import distances_to
 from .topology import topology_of
 
 
-def component_of_faces(vertices: Array, faces: Array) -> Array:
+def linked_groups(count: int, first: Array, second: Array) -> Array:
+    """A label for each of `count` items, shared by those that the pairs link."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    links = coo_array(
-        (np.ones(2 * len(faces), bool), (faces[:, :2].ravel(), faces[:, 1:].ravel())), (len(vertices),) * 2
-    )
-    return np.unique(connected_components(links, directed=False)[1][faces[:, 0]], return_inverse=True)[1]
+    links = coo_array((np.ones(len(first), bool), (first.astype(np.int32), second.astype(np.int32))), (count, count))
+    return np.asarray(connected_components(links, directed=False)[1])
+
+
+def component_of_faces(vertices: Array, faces: Array) -> Array:
+    groups = linked_groups(len(vertices), faces[:, :2].ravel(), faces[:, 1:].ravel())
+    return np.unique(groups[faces[:, 0]], return_inverse=True)[1]
 
 
 def only_faces(geometry: AnyGeometry, kept: Array) -> AnyGeometry:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.arrays import Array
+from .parts import linked_groups
 from .sampling import area_vectors, winding_numbers
 
 # Corners this close, as a share of the largest coordinate, are one point in float32 but for its last bits.
@@ -15,14 +16,6 @@ def _edge_keys(faces: Array, vertices: int) -> tuple[Array, Array]:
     """For each side of each face: a number for its edge, and whether it runs from the lower vertex."""
     starts, ends = faces.ravel().astype(np.int64), faces[:, [1, 2, 0]].ravel().astype(np.int64)
     return np.minimum(starts, ends) * vertices + np.maximum(starts, ends), starts < ends
-
-
-def _labels(count: int, first: Array, second: Array) -> Array:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    links = coo_array((np.ones(len(first), bool), (first.astype(np.int32), second.astype(np.int32))), (count, count))
-    return np.asarray(connected_components(links, directed=False)[1])
 
 
 def across_seams(vertices: Array, faces: Array) -> Array:
@@ -36,7 +29,7 @@ def across_seams(vertices: Array, faces: Array) -> Array:
     pairs = rim[KDTree(vertices[rim]).query_pairs(_NOISE * np.abs(vertices).max(), output_type="ndarray")]
     # The ends of an edge are meant to be apart.
     pairs = pairs[~np.isin(pairs.min(axis=1) * len(vertices) + pairs.max(axis=1), keys)]
-    labels = _labels(len(vertices), *pairs.T)
+    labels = linked_groups(len(vertices), *pairs.T)
     return np.asarray(np.unique(labels, return_index=True)[1][labels])
 
 
@@ -50,7 +43,7 @@ def miswound_faces(vertices: Array, faces: Array) -> Array:
     if not clashes.any():
         return np.zeros(count, bool)
     # Each face is there twice, as it is and turned, and is linked to those that agree with it.
-    labels = _labels(
+    labels = linked_groups(
         2 * count, np.r_[a // 3, a // 3 + count], np.r_[b // 3 + count * clashes, b // 3 + count * ~clashes]
     )
     sheet, is_turned = np.minimum(labels[:count], labels[count:]), labels[:count] > labels[count:]

@@ -35,8 +35,7 @@ class Painter:
             self._field = field_of(network, replace(settings, output=name, channel=channels))
             owner, advice = f"The output {quoted(name)}", f"Name them, as in --colors {printable(name)}:{{}}."
         self.is_shareable = self._field.traits.is_shareable
-        point_type = np.dtype(self._field.traits.point_type)
-        self._domain = box.rounded_inward(point_type) if point_type.kind == "f" else box
+        self._domain = box.rounded_inward(self._field.traits.point_type)
         if (count := self._field.values(box.spread(2)).shape[1]) != 3:
             advice = advice.replace(":{}.", ":0,1,2." if count > 3 else ":0,0,0.")
             raise UsageError(f"{owner} has {count} channel{'s' * (count > 1)}, and a colour needs three.\n{advice}")

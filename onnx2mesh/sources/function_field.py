@@ -6,8 +6,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..base.options import Inside
 from ..base.run import callers_code
 from ..base.settings import Settings, channels_in, flag_of
 from ..field.ir import LayerIR
-from ..field.protocol import Ending, Traits, ending_of, union_of
+from ..field.protocol import Ending, Traits, ending_of, united_values
 from ..formats import read_array
 from ..frontend import NotPiecewiseLinear, read_model
 from ..frontend.interface import chosen_channels
@@ -138,17 +137,13 @@ class FunctionField:
             views = {view: rows.new_tensor([0, 0, -1]).expand(rows.shape[0], 3)} if view else {}
             return chosen_output(function(rows, **fixed, **views), len(points), self._settings.output)
 
-        def own_values(rows: Array) -> Array:
-            channels = self.values(rows)
-            return union_of(channels, inside() if channels.shape[1] > 1 else "negative")
-
         failures: list[str] = []
-        plain = replace(Settings(), channel=self._settings.channel)
+        plain = Settings(channel=self._settings.channel)
         for proto in exports(self.module, field, array_like(points, self.like), failures):
             try:
                 layers = OnnxField(read_model(proto), plain, box).lowered(box, inside)
                 # A tracer takes what leaves PyTorch for a constant, and follows one branch of an `if`.
-                require_agreement(layers, own_values, self.traits, box)
+                require_agreement(layers, partial(united_values, self, inside), self.traits, box)
                 return layers
             except NotPiecewiseLinear:
                 raise

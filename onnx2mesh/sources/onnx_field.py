@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import onnx
@@ -17,7 +17,7 @@ from ..base.errors import ModelError
 from ..base.options import Inside
 from ..base.settings import Settings
 from ..field.ir import LayerIR
-from ..field.protocol import Ending, Traits, batch_dependence, ending_of, union_of
+from ..field.protocol import Ending, Traits, batch_dependence, ending_of, united_values
 from ..frontend import Model, limits, lower
 from ..frontend.dequantize import dequantized
 from ..frontend.interface import Interface, interfaces
@@ -138,11 +138,7 @@ class OnnxField:
             session = self._running[1]
             layers = lower(session.model, session.interface, inside, limits.FOLDED_ELEMENTS)
 
-        def own_values(points: Array) -> Array:
-            channels = self.values(points)
-            return union_of(channels, inside() if channels.shape[1] > 1 else "negative")
-
-        require_agreement(layers, own_values, self.traits, box)
+        require_agreement(layers, partial(united_values, self, inside), self.traits, box)
         return layers
 
 

@@ -142,8 +142,7 @@ class Surface:
 
     @cached_property
     def _domain(self) -> Box:
-        point_type = np.dtype(self.field.traits.point_type)
-        return self.box.rounded_inward(point_type) if point_type.kind == "f" else self.box
+        return self.box.rounded_inward(self.field.traits.point_type)
 
     def _sampled(self, function: Callable[[Array], Array]) -> native.SampledField:
         # Weakly, since Python cannot collect a cycle through the kernel's object, as a kept exception would make.

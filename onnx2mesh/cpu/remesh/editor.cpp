@@ -75,6 +75,13 @@ bool Editor::move(Index vertex, const Point& point) {
   return points[vertex] == point;
 }
 
+bool Editor::adds_vertex(const Point& point) {
+  points.push_back(point);
+  if (!accepts()) return points.pop_back(), false;
+  is_live_.push_back(true);
+  return true;
+}
+
 bool Editor::insert_on_edge(Index edge, const Point& point) {
   added_.clear(), removed_.clear();
   for (const Index side : {edge, mesh.twin(edge)}) {
@@ -83,9 +90,7 @@ bool Editor::insert_on_edge(Index edge, const Point& point) {
     for (const Index kept : {mesh.next(side), mesh.previous(side)})
       added_.push_back({Index(points.size()), mesh.from(kept), mesh.to(kept)});
   }
-  points.push_back(point);
-  if (!accepts()) return points.pop_back(), false;
-  is_live_.push_back(true);
+  if (!adds_vertex(point)) return false;
   mesh.insert_on_edge(edge);
   return true;
 }
@@ -103,9 +108,7 @@ bool Editor::insert_in_face(Index face, const Point& point) {
   added_.clear(), removed_.assign(1, face);
   for (Index edge = 3 * face; edge < 3 * face + 3; ++edge)
     added_.push_back({Index(points.size()), mesh.from(edge), mesh.to(edge)});
-  points.push_back(point);
-  if (!accepts()) return points.pop_back(), false;
-  is_live_.push_back(true);
+  if (!adds_vertex(point)) return false;
   mesh.insert_in_face(face);
   return true;
 }

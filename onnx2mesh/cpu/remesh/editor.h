@@ -47,6 +47,8 @@ class Editor {
  private:
   // Tests `added_` against all faces but `removed_`, and notes that those change.
   bool accepts();
+  // As `accepts`, for faces around a new vertex, which is kept only if they pass.
+  bool adds_vertex(const Point& point);
   void refresh_tree(std::size_t most_changes);
 
   Job& job_;
