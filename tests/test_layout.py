@@ -13,7 +13,7 @@ PACKAGE = Path(__file__).parents[1] / "onnx2mesh"
 
 # Each row may use the rows above it, and not its own neighbours.
 PYTHON_ORDER = """
-    base | field | cpu | formats | frontend cuda mesh | seeds sources | meshing
+    base | field | cpu | formats | frontend cuda mesh | seeds tape | sources | meshing
     | tools | learn web testing | cli | __main__
 """
 NATIVE_ORDER = """

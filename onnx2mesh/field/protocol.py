@@ -45,6 +45,9 @@ class Field(Protocol):
         Each is seen along its own direction in `views`, if the field takes one.
         """
 
+    def prepare_for_sampling(self) -> None:
+        """Says that very many values will follow. They may then be rounded otherwise."""
+
     def ending(self, points: Array, values: Array) -> Ending | None:
         """What gave these values at these points, if it is known to limit them."""
 

@@ -109,6 +109,9 @@ class FunctionField:
         chosen = chosen_channels(channels_in(self._settings.channel), rows.shape[1], "The function's output")
         return rows[:count, chosen].astype(float)
 
+    def prepare_for_sampling(self) -> None:
+        pass
+
     def ending(self, points: Array, values: Array) -> Ending | None:
         if self._is_truth:
             return "truth"

@@ -24,6 +24,9 @@ class LayeredField:
     def values(self, points: Array, views: Array | None = None) -> Array:
         return self._layers.head.apply(native.values_at(self._net, np.ascontiguousarray(points, float)))[:, None]
 
+    def prepare_for_sampling(self) -> None:
+        pass
+
     def ending(self, points: Array, values: Array) -> Ending | None:
         endings: dict[object, Ending] = {"Sigmoid": "probability", "Exp": "positive", "Softplus": "positive"}
         return endings.get(next(reversed(self._layers.head.steps), None))

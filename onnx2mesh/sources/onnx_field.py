@@ -16,6 +16,7 @@ from ..base.box import Box
 from ..base.errors import ModelError
 from ..base.options import Inside
 from ..base.settings import Settings
+from ..cpu import native
 from ..field.ir import LayerIR
 from ..field.protocol import Ending, Traits, batch_dependence, ending_of, united_values
 from ..frontend import Model, limits, lower
@@ -23,6 +24,7 @@ from ..frontend.dequantize import dequantized
 from ..frontend.interface import Interface, interfaces
 from ..frontend.lowering import require_agreement
 from ..frontend.runtime import in_onnxruntime
+from ..tape import NoTape, record
 from .graphs import part_of
 from .session import Session
 
@@ -37,6 +39,8 @@ _PASSING = (
 _HALF_TYPES = {onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16}
 # Constants are folded in float64 while all their elements fit in 128 MB, beside a few copies of the weights.
 _MOST_FOLDED, _COPIES_OF_WEIGHTS = 2**24, 8
+# At this many points, a tape must differ from the runtime by at most this share of the values.
+_TAPE_CHECKS, _TAPE_ROUNDING = 61, 1e-4
 
 
 class OnnxField:
@@ -46,12 +50,15 @@ class OnnxField:
         self._model = dequantized(model) if settings.dequantize else model
         self._candidates = interfaces(self._model, settings, settings.view_input)
         self._settings, self._box = settings, box
+        self._tape: native.Tape | None = None
 
     @cached_property
     def _running(self) -> tuple[Interface, Session]:
         """The likeliest way to call the model that works."""
-        sampled = self._settings.tolerance is not None or self._settings.method in ("adaptive", "grid")
-        device = self._settings.device if sampled or self._settings.colors else "cpu"
+        settings = self._settings
+        may_approximate = any(each is not None for each in (settings.tolerance, settings.faces, settings.edge_length))
+        may_sample = may_approximate or settings.method in ("adaptive", "grid") or settings.colors
+        device = settings.device if may_sample else "cpu"
         failures, mixing = [], list[tuple[Interface, Session]]()
         for interface in self._candidates:
             if mixing and not interface.batched:
@@ -98,7 +105,27 @@ class OnnxField:
         )
 
     def values(self, points: Array, views: Array | None = None) -> Array:
+        if self._tape is not None and views is None:
+            values: Array = self._tape.run(np.ascontiguousarray(points, float))
+            if np.isfinite(values).all():  # an overflow is left to the runtime, which may avoid it
+                return values
         return self._running[1].values(points, views)
+
+    def prepare_for_sampling(self) -> None:
+        self._tape = self._checked_tape
+
+    @cached_property
+    def _checked_tape(self) -> native.Tape | None:
+        """A tape of the model, if one can be recorded and gives the runtime's values."""
+        session = self._running[1]
+        if session.device != "cpu" or self.traits.is_coarse:
+            return None
+        with suppress(NoTape), np.errstate(all="ignore"):
+            tape, points = record(session.model, session.interface), self._box.spread(_TAPE_CHECKS)
+            truth = session.values(points)
+            if (np.abs(tape.run(points) - truth) <= _TAPE_ROUNDING * np.abs(truth).max(axis=0)).all():
+                return tape
+        return None
 
     def ending(self, points: Array, values: Array) -> Ending | None:
         session = self._running[1]

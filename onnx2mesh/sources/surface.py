@@ -105,6 +105,7 @@ class Surface:
     def for_kernel(self) -> native.SampledField:
         """`excess`, with a final Sigmoid or Exp undone: their tails hide how near the surface is."""
         self.side  # noqa: B018 (decided before several threads ask for it)
+        self.field.prepare_for_sampling()
         is_curved = self.level > 1e-6 and (
             self.ending == "positive" or (self.ending == "probability" and self.level < 1 - 1e-6)
         )

@@ -6,110 +6,124 @@ namespace {
 // Checking this share of the pieces costs about a twentieth of the values that made them.
 constexpr std::size_t kPiecesForADoubt = 24;
 
-// Vertices are numbered as roots, and then as corners of the tetrahedra.
-class Contour {
- public:
-  Contour(const Samples& samples, bool cap) : samples_(samples), cap_(cap) {}
+using Polygon = std::array<Index, 4>;  // a triangle repeats its last corner
 
-  std::size_t vertices() const { return samples_.roots.size() + (cap_ ? samples_.cells.points.size() : 0); }
-  const Point& point(Index vertex) const {
-    return vertex < samples_.roots.size() ? samples_.roots[vertex]
-                                          : samples_.cells.points[vertex - samples_.roots.size()];
-  }
+// Cuts a quadrilateral along its shorter diagonal.
+void add_polygon(Polygon corners, const Point* points, Buffer<Triangle>& found) {
+  if (corners[2] == corners[3]) return found.push_back({corners[0], corners[1], corners[2]});
+  const int turn = squared(points[corners[0]] - points[corners[2]]) > squared(points[corners[1]] - points[corners[3]]);
+  found.push_back({corners[turn], corners[turn + 1], corners[turn + 2]});
+  found.push_back({corners[turn], corners[turn + 2], corners[(turn + 3) % 4]});
+}
 
-  void add_piece(const Tetrahedron& cell, std::vector<Triangle>& found) const {
-    if (const unsigned signs = samples_.signs_of(cell); signs % 15) {
-      Edge edges[4];
-      std::array<Index, 4> polygon{};
-      const int count = Samples::crossed_edges(cell, signs, edges);
-      for (int at = 0; at < count; ++at) polygon[at] = root(edges[at][0], edges[at][1]);
-      add_polygon(polygon, count, found);
+// The tetrahedra's corners are numbered after the roots.
+void add_caps(const Samples& samples, const Point* points, Buffer<Triangle>& found) {
+  constexpr int kOutwardFaces[4][3] = {{1, 2, 3}, {0, 3, 2}, {0, 1, 3}, {0, 2, 1}};
+  for (Index index = 0; index < samples.cells.size(); ++index)
+    for (int apex = 0; apex < 4; ++apex) {
+      const Tetrahedron& cell = samples.cells[index];
+      if (cell.neighbours[apex] != kNone) continue;
+      Polygon polygon{};
+      int count = 0;
+      for (int at = 0; at < 3; ++at) {
+        const Index from = cell.corners[kOutwardFaces[apex][at]], to = cell.corners[kOutwardFaces[apex][(at + 1) % 3]];
+        if (!samples.is_outside(from)) polygon[3] = polygon[count++] = Index(samples.roots.size()) + from;
+        if (samples.is_outside(from) != samples.is_outside(to))
+          polygon[3] = polygon[count++] = samples.rooted_edges.find(from, to);
+      }
+      if (count) add_polygon(polygon, points, found);
     }
-  }
+}
 
-  Index root(Index from, Index to) const { return samples_.root_of_edge.find(from, to); }
+// Of the two triangles of a quadrilateral, whether a point lies over the second.
+bool is_past_diagonal(const Point& point, const Corners& first) {
+  return dot(cross(first[2] - first[0], point - first[0]), normal_of(first)) > 0;
+}
 
-  void add_polygon(std::array<Index, 4> corners, int count, std::vector<Triangle>& found) const {
-    if (count == 4 && squared(point(corners[0]) - point(corners[2])) > squared(point(corners[1]) - point(corners[3])))
-      std::rotate(corners.begin(), corners.begin() + 1, corners.end());
-    for (int at = 2; at < count; ++at) found.push_back({corners[0], corners[at - 1], corners[at]});
-  }
-
-  void add_cap(const Tetrahedron& cell, int apex, std::vector<Triangle>& found) const {
-    constexpr int kOutwardFaces[4][3] = {{1, 2, 3}, {0, 3, 2}, {0, 1, 3}, {0, 2, 1}};
-    std::array<Index, 4> polygon{};
-    int count = 0;
-    for (int at = 0; at < 3; ++at) {
-      const Index from = cell.corners[kOutwardFaces[apex][at]], to = cell.corners[kOutwardFaces[apex][(at + 1) % 3]];
-      if (!samples_.is_outside(from)) polygon[count++] = Index(samples_.roots.size()) + from;
-      if (samples_.is_outside(from) != samples_.is_outside(to)) polygon[count++] = root(from, to);
-    }
-    add_polygon(polygon, count, found);
-  }
-
- private:
-  const Samples& samples_;
-  const bool cap_;
+struct Doubt {
+  float size;
+  Index bulge, face;
 };
 
-}  // namespace
+// The greatest ones. Many may tie, and are then thinned out evenly.
+std::vector<Doubt> greatest(const std::vector<Doubt>& doubts, std::size_t wanted) {
+  if (!wanted) return {};
+  std::vector<float> sizes;
+  for (const Doubt& doubt : doubts) sizes.push_back(doubt.size);
+  std::nth_element(sizes.begin(), sizes.end() - std::ptrdiff_t(wanted), sizes.end());
+  const float least = sizes[sizes.size() - wanted];
+  const auto tied = std::size_t(std::count_if(sizes.begin(), sizes.end(), [&](float size) { return size >= least; }));
+  std::vector<Doubt> kept;
+  std::size_t owed = 0;
+  for (const Doubt& doubt : doubts)
+    if (doubt.size >= least && (owed += wanted) >= tied) owed -= tied, kept.push_back(doubt);
+  return kept;
+}
 
-SampledMesh contour(Job& job, const Samples& samples, bool cap) {
-  const Contour tracer(samples, cap);
-  const std::vector<Index> cells =
-      collect<Index>(job, samples.cells.size(), [&](std::size_t at, std::vector<Index>& found) {
-        const Tetrahedron& cell = samples.cells[Index(at)];
-        const unsigned signs = samples.signs_of(cell);
-        if (signs % 15 || (cap && !signs && std::count(cell.neighbours.begin(), cell.neighbours.end(), kNone)))
-          found.push_back(Index(at));
-      });
-  SampledMesh result;
-  std::vector<Triangle> triangles;
-  std::vector<std::pair<float, Point>> doubts;
-  for (const Index cell : cells) {
-    job.check();
-    tracer.add_piece(samples.cells[cell], triangles);
-    const Bulge bulge = samples.bulge_of[cell] == kNone ? Bulge{} : samples.bulges[samples.bulge_of[cell]];
-    const std::size_t first = result.faces.size(), last = triangles.size() - 1;
-    const auto corners_at = [&](std::size_t face) {
-      return Corners{tracer.point(triangles[face][0]), tracer.point(triangles[face][1]),
-                     tracer.point(triangles[face][2])};
-    };
-    const auto gap = [&](std::size_t face) {
-      return squared(bulge.peak - nearest_on_triangle(bulge.peak, corners_at(face)));
-    };
-    if (bulge.mean != 0)
-      result.peaks.push_back({bulge.peak, Index(first == last || gap(first) < gap(last) ? first : last)});
-    if (bulge.doubt > 0) doubts.push_back({bulge.doubt, bulge.mean != 0 ? bulge.peak : middle_of(corners_at(first))});
-    result.faces.resize(triangles.size(), {bulge.mean, bulge.doubt});
-    for (int apex = 0; cap && apex < 4; ++apex)
-      if (samples.cells[cell].neighbours[apex] == kNone) tracer.add_cap(samples.cells[cell], apex, triangles);
-    result.faces.resize(triangles.size(), {0, 0});
-  }
-  std::vector<float> ranked;
-  for (const auto& [doubt, place] : doubts) ranked.push_back(doubt);
-  const std::size_t wanted = std::min(doubts.size(), cells.size() / kPiecesForADoubt);
-  if (wanted) {
-    std::nth_element(ranked.begin(), ranked.end() - std::ptrdiff_t(wanted), ranked.end());
-    const float least = ranked[ranked.size() - wanted];
-    // Many may tie at the greatest doubt, and are then thinned out evenly.
-    const auto tied =
-        std::size_t(std::count_if(ranked.begin(), ranked.end(), [&](float doubt) { return doubt >= least; }));
-    std::size_t owed = 0;
-    for (const auto& [doubt, place] : doubts)
-      if (doubt >= least && (owed += wanted) >= tied) owed -= tied, result.doubtful.push_back(place);
-  }
-  std::vector<char> is_used(tracer.vertices());
+TriangleMesh without_unused(Job& job, const Buffer<Point>& points, Buffer<Triangle> triangles) {
+  std::vector<char> is_used(points.size());
   for (const Triangle& triangle : triangles)
     for (const Index vertex : triangle) is_used.at(vertex) = true;
   const Buffer<Index> place = running_total(job, is_used.size(), [&](std::size_t vertex) { return is_used[vertex]; });
-  TriangleMesh& mesh = result.mesh = {Buffer<Point>(place.back()), Buffer<Triangle>(triangles.size())};
+  TriangleMesh mesh = {Buffer<Point>(place.back()), std::move(triangles)};
   for_each_index(job, is_used.size(), [&](std::size_t vertex) {
-    if (is_used[vertex]) mesh.points[place[vertex]] = tracer.point(Index(vertex));
+    if (is_used[vertex]) mesh.points[place[vertex]] = points[vertex];
   });
-  for_each_index(job, triangles.size(), [&](std::size_t at) {
-    mesh.triangles[at] = {place[triangles[at][0]], place[triangles[at][1]], place[triangles[at][2]]};
+  for_each_index(job, mesh.triangles.size(), [&](std::size_t at) {
+    for (Index& vertex : mesh.triangles[at]) vertex = place[vertex];
   });
+  return mesh;
+}
+
+std::vector<Index> current_pieces(const Samples& samples, Index first) {
+  std::vector<Index> current(samples.pieces.size() - first + 1);
+  std::size_t count = 0;
+  for (Index piece = first; piece < samples.pieces.size(); ++piece)
+    current[count] = piece, count += samples.is_current(piece);
+  current.resize(count);
+  return current;
+}
+
+}  // namespace
+
+Buffer<Triangle> triangles_since(const Samples& samples, Index first_piece) {
+  const std::vector<Index> pieces = current_pieces(samples, first_piece);
+  Buffer<Triangle> triangles;
+  triangles.reserve(2 * pieces.size());
+  for (const Index piece : pieces) add_polygon(samples.pieces[piece].roots, samples.roots.data(), triangles);
+  return triangles;
+}
+
+SampledMesh contour(Job& job, const Samples& samples, bool cap) {
+  const std::vector<Index> pieces = current_pieces(samples, 0);
+  SampledMesh result;
+  Buffer<Triangle> triangles;
+  std::vector<Doubt> doubts;
+  triangles.reserve(2 * pieces.size()), result.faces.reserve(2 * pieces.size()), result.peaks.reserve(pieces.size());
+  const auto corners_at = [&](Index face) { return corners_of(triangles[face], samples.roots.data()); };
+  for (const Index index : pieces) {
+    job.check();
+    const Piece& piece = samples.pieces[index];
+    const Index face = Index(triangles.size());
+    add_polygon(piece.roots, samples.roots.data(), triangles);
+    const Bulge bulge = piece.bulge == kNone ? Bulge{} : samples.bulges[piece.bulge];
+    if (bulge.mean != 0)
+      result.peaks.push_back({bulge.peak, face + (piece.count == 4 && is_past_diagonal(bulge.peak, corners_at(face)))});
+    if (bulge.doubt > 0) doubts.push_back({bulge.doubt, piece.bulge, face});
+    while (result.faces.size() < triangles.size()) result.faces.push_back({bulge.mean, bulge.doubt});
+  }
+  for (const Doubt& doubt : greatest(doubts, std::min(doubts.size(), pieces.size() / kPiecesForADoubt))) {
+    const Bulge& bulge = samples.bulges[doubt.bulge];
+    result.doubtful.push_back(bulge.mean != 0 ? bulge.peak : middle_of(corners_at(doubt.face)));
+  }
+  Buffer<Point> with_corners;
+  if (cap) {
+    with_corners = samples.roots;
+    with_corners.insert(with_corners.end(), samples.cells.points.begin(), samples.cells.points.end());
+    add_caps(samples, with_corners.data(), triangles);
+    result.faces.resize(triangles.size(), {0, 0});
+  }
+  result.mesh = without_unused(job, cap ? with_corners : samples.roots, std::move(triangles));
   return result;
 }
 

@@ -14,6 +14,9 @@ struct SampledMesh {
   std::vector<Point> doubtful;      // those of them that are least sure
 };
 
+// The current pieces from this one on, over all the roots.
+Buffer<Triangle> triangles_since(const Samples& samples, Index first_piece);
+
 // With `cap`, the solid's faces on the box's walls are included.
 SampledMesh contour(Job& job, const Samples& samples, bool cap);
 

@@ -63,12 +63,10 @@ std::vector<CreaseResolver::Fault> CreaseResolver::faults_of(const std::vector<I
   std::vector<Point> middles;
   for (const Index cell : cells) {
     if (!samples_.is_crossed(cell)) continue;
-    Edge edges[4];
-    const int count = Samples::crossed_edges(samples_.cells[cell], samples_.signs_of(samples_.cells[cell]), edges);
+    const Piece& piece = samples_.pieces[samples_.piece_of[cell]];
     Vec3 sum{};
-    for (int at = 0; at < count; ++at)
-      sum = sum + (samples_.roots[samples_.root_of_edge.find(edges[at][0], edges[at][1])] - Point{});
-    middles.push_back(samples_.box.clamped(Point{} + (1.0 / count) * sum));
+    for (int at = 0; at < piece.count; ++at) sum = sum + (samples_.roots[piece.roots[at]] - Point{});
+    middles.push_back(samples_.box.clamped(Point{} + (1.0 / piece.count) * sum));
   }
   const std::vector<double> values = field_.values_at(job_, middles);
   std::vector<Fault> faults(cells.size());
@@ -86,7 +84,7 @@ std::vector<CreaseResolver::Fault> CreaseResolver::faults_of(const std::vector<I
 std::vector<CreaseResolver::Probe> CreaseResolver::edges_to_probe(const std::vector<Index>& cells,
                                                                   const std::vector<Fault>& faults, double slope) {
   std::vector<Probe> probes;
-  EdgeMap listed;
+  EdgeSet listed;
   for (const bool wants_kinks : {true, false})
     for (std::size_t at = 0; at < cells.size(); ++at) {
       if ((faults[at] != kNoFault) != wants_kinks) continue;
@@ -104,7 +102,7 @@ std::vector<CreaseResolver::Probe> CreaseResolver::edges_to_probe(const std::vec
         if (!wants_kinks &&
             (samples_.is_outside(a) != samples_.is_outside(b) || clear_.find(a, b) != kNone || is_out_of_reach()))
           continue;
-        if (!listed.insert(a, b, 0)) continue;
+        if (!listed.add(a, b).second) continue;
         const double allowed =
             wants_kinks ? kMiddle * error_ * smaller(slopes_at(a).ridge, slopes_at(b).ridge) : HUGE_VAL;
         probes.push_back({{a, b}, {samples_.values[a], samples_.values[b]}, allowed});
@@ -210,7 +208,7 @@ Index CreaseResolver::split(const Probe& probe, double place, double value) {
     const auto corner = [&](int at) {
       return mesh.points[mesh[other].corners[at]] - mesh.points[mesh[other].corners[0]];
     };
-    const double span = mesh.length_of(mesh.longest_edge(other));
+    const double span = mesh.span(other);
     const double height = std::abs(dot(corner(1), cross(corner(2), corner(3)))) / (span * span);
     if (height * smaller(place, 1 - place) < kFlattest * error_) return kNone;
   }
@@ -231,7 +229,7 @@ void CreaseResolver::split_grazing_edges(const std::vector<Index>& cells, double
       Index a = samples_.cells[cell].corners[ends[0]], b = samples_.cells[cell].corners[ends[1]];
       if (samples_.height(b) < samples_.height(a)) std::swap(a, b);
       if (samples_.height(a) > 0.3 * error_ * slope || samples_.is_outside(a) != samples_.is_outside(b) ||
-          samples_.cells.length_of({a, b}) < kShortest * error_ || !grazing_.insert(a, b, 0))
+          samples_.cells.length_of({a, b}) < kShortest * error_ || !grazing_.add(a, b).second)
         continue;
       probes.push_back({{a, b}, {samples_.values[a], samples_.values[b]}, 0});
       points.push_back(point_on(probes.back(), rung_on(probes.back(), 0)));
@@ -281,11 +279,11 @@ void CreaseResolver::split_kinks(const std::vector<Index>& cells, double slope) 
     if (height < -faint / 4 || may_cross ||
         (probe.is_kink() && (probe.gap() > probe.allowed / 2 || height < probe.nearer_end() / 2))) {
       const Index middle = split(probe, probe.place, probe.value);
-      if (middle == kNone) clear_.insert(probe.edge[0], probe.edge[1], 0);
+      if (middle == kNone) clear_.add(probe.edge[0], probe.edge[1]);
       if (middle != kNone && !probe.is_curved && std::abs(probe.value - probe.expected) < 4 * faint)
-        for (const Index end : probe.edge) linear_.insert(end, middle, 0);
+        for (const Index end : probe.edge) linear_.add(end, middle);
     } else {
-      (probe.gap() < faint ? linear_ : clear_).insert(probe.edge[0], probe.edge[1], 0);
+      (probe.gap() < faint ? linear_ : clear_).add(probe.edge[0], probe.edge[1]);
     }
   }
   split_grazing_edges(cells, slope);

@@ -51,7 +51,7 @@ class CreaseResolver {
   const SampledField& field_;
   Samples& samples_;
   const double error_;
-  EdgeMap linear_, clear_, grazing_;  // the edges found to be linear, found not to cross, and searched near an end
+  EdgeSet linear_, clear_, grazing_;  // the edges found to be linear, found not to cross, and searched near an end
   std::vector<Slopes> slopes_;        // for each vertex; negative until they are asked for
   std::vector<Index> star_;
 };

@@ -3,7 +3,7 @@
 namespace o2m {
 namespace {
 
-constexpr int kTerms = 6, kFewestRoots = 10, kMostPieces = 32, kMostRoots = 2 * kMostPieces + 2;
+constexpr int kTerms = 6, kFewestRoots = 10, kMostPieces = 32, kMostRoots = 4 * kMostPieces;
 // A parabola through samples of a crease misses them by a part of the crease's depth only.
 constexpr double kCreaseFactor = 1.7;
 // Decimation centres the faces on the curved surface, which takes back a part of the sag.
@@ -24,15 +24,16 @@ class Parabola {
     }
     for (int pivot = 0; pivot < kTerms; ++pivot) {
       matrix[pivot][pivot] += 1e-5;
+      matrix[pivot][pivot] = 1 / matrix[pivot][pivot];
       for (int row = pivot + 1; row < kTerms; ++row) {
-        const double factor = matrix[pivot][row] / matrix[pivot][pivot];
+        const double factor = matrix[pivot][row] * matrix[pivot][pivot];
         for (int column = row; column <= kTerms; ++column) matrix[row][column] -= factor * matrix[pivot][column];
       }
     }
     for (int row = kTerms - 1; row >= 0; --row) {
       double rest = matrix[row][kTerms];
       for (int column = row + 1; column < kTerms; ++column) rest -= matrix[row][column] * weights_[column];
-      weights_[row] = rest / matrix[row][row];
+      weights_[row] = rest * matrix[row][row];
     }
   }
 
@@ -56,12 +57,14 @@ class Parabola {
 // The pieces of the surface that are linked around one vertex.
 class Sheet {
  public:
-  Sheet(const Samples& samples, Index first) : samples_(samples), center_(samples.cells[first].newest()) {
-    cells_[count_++] = first;
+  Sheet(const Samples& samples, Index first)
+      : samples_(samples), center_(samples.cells[samples.pieces[first].cell].newest()) {
+    std::fill_n(cells_, kMostPieces, kNone);
+    cells_[count_++] = samples.pieces[first].cell;
     // Where the surface only clips the star, too few roots would be left for a fit, so it is followed a step further.
     for (bool leaves_star : {false, true}) {
       const int end = leaves_star ? count_ : kMostPieces;
-      for (int at = 0; at < std::min(count_, end); ++at) add_neighbours(samples.cells[cells_[at]], leaves_star);
+      for (int at = 0; at < std::min(count_, end); ++at) add_neighbours(cells_[at], leaves_star);
       for (; traced_ < count_; ++traced_) trace(traced_);
       if (root_count_ >= kFewestRoots) break;
     }
@@ -69,15 +72,16 @@ class Sheet {
 
   void judge(double error, std::vector<Deviation>& found) {
     const auto report = [&](const auto& deviation_of) {
-      for (int at = 0; at < count_; ++at)
-        if (samples_.cells[cells_[at]].newest() == center_) found.push_back(deviation_of(at));
+      for (unsigned rest = own_pieces_; rest; rest &= rest - 1)
+        found.push_back(deviation_of(pieces_[__builtin_ctz(rest)]));
     };
     const auto report_all = [&](double distance) {
-      report(
-          [&](int at) { return Deviation{cells_[at], float(distance), {{}, float(smaller(distance / error, 1)), 0}}; });
+      report([&](const Polygon& piece) {
+        return Deviation{piece.index, float(distance), {{}, float(smaller(distance / error, 1)), 0}};
+      });
     };
     if (squared(normal_) == 0) return report_all(HUGE_VAL);
-    const double width = samples_.cells.length_of(samples_.cells.longest_edge(cells_[0])) / 1.5;
+    const double width = samples_.cells.span(cells_[0]) / 1.5;
     const auto [first, second] = axes_across(unit_or_zero(normal_));
     const Vec3 up = (1 / width) * unit_or_zero(normal_), across = (1 / width) * first, along = (1 / width) * second;
     double low = HUGE_VAL, high = -HUGE_VAL;
@@ -87,13 +91,15 @@ class Sheet {
       high = larger(high, roots_[at].z);
     }
     // A corner on the wrong side of all the roots means that the sheet turns back, as around a thin part.
-    bool turns_back = false;
+    double lowest[2] = {HUGE_VAL, HUGE_VAL};  // of the corners inside, upside down, and of those outside
     for (int at = 0; at < count_; ++at)
-      for (const Index corner : samples_.cells[cells_[at]].corners) {
-        const double height = dot(samples_.cells.points[corner] - samples_.cells.points[center_], up);
-        turns_back |= samples_.is_outside(corner) ? height < low - error / width : height > high + error / width;
+      for (int slot = 0; slot < 4; ++slot) {
+        const int is_outside = pieces_[at].signs >> slot & 1;
+        const Point& corner = samples_.cells.points[samples_.cells[cells_[at]].corners[slot]];
+        lowest[is_outside] =
+            smaller(lowest[is_outside], (2 * is_outside - 1) * dot(corner - samples_.cells.points[center_], up));
       }
-    if (turns_back) return report_all(HUGE_VAL);
+    if (lowest[1] < low - error / width || -lowest[0] > high + error / width) return report_all(HUGE_VAL);
     const double slab = (high - low) * width;
     if (slab <= kThin * error || root_count_ <= kTerms + 1) return report_all(slab / kThinEnough);
 
@@ -102,69 +108,83 @@ class Sheet {
     for (int at = 0; at < root_count_; ++at) misses = larger(misses, parabola.miss(roots_[at]));
     // With few roots to spare, a fit passes close to all of them whatever the surface does.
     const double doubt = kCreaseFactor * misses * std::sqrt(double(root_count_) / (root_count_ - kTerms));
-    report([&](int at) {
-      const Piece& piece = pieces_[at];
+    report([&](const Polygon& piece) {
       double sag = 0, total = 0;
-      Vec3 peak{};
-      for (int a = 1; a < piece.count; ++a)
-        for (int b = 0; b < a; ++b) {
-          const Vec3 from = roots_[piece.roots[a]], to = roots_[piece.roots[b]];
-          const double own = parabola.sag(to - from);
-          total += own;
-          if (std::abs(own) >= sag) sag = std::abs(own), peak = 0.5 * (from + to) + Vec3{0, 0, own};
-        }
+      int deepest = 0;
+      const auto end_of = [&](int chord, int end) { return roots_[piece.roots[kEdgeCorners[chord][end]]]; };
+      // Between each two corners. A triangle has two of its chords twice, and one of no length.
+      double sags[6];
+      for (int chord = 0; chord < 6; ++chord) {
+        total += sags[chord] = parabola.sag(end_of(chord, 1) - end_of(chord, 0));
+        deepest = std::abs(sags[chord]) > sag ? chord : deepest;
+        sag = larger(sag, std::abs(sags[chord]));
+      }
+      const Vec3 peak = 0.5 * (end_of(deepest, 0) + end_of(deepest, 1)) + Vec3{0, 0, sags[deepest]};
+      const double mean = (total + (piece.roots[2] == piece.roots[3]) * sags[0]) / 6;
       const Point place =
           samples_.cells.points[center_] + width * width * (peak.x * across + peak.y * along + peak.z * up);
       const Bulge bulge = {samples_.box.clamped(place), float(smaller((doubt + sag / 2) * width / error, 1)),
-                           float(total / (piece.count == 3 ? 3 : 6) * width)};
-      return Deviation{cells_[at], float((kSagFactor * sag + doubt) * width), bulge};
+                           float(mean * width)};
+      return Deviation{piece.index, float((kSagFactor * sag + doubt) * width), bulge};
     });
   }
 
  private:
-  struct Piece {
-    int roots[4], count;
+  struct Polygon {
+    Index index;
+    unsigned signs;
+    int roots[4];  // in `roots_`
   };
 
-  void add_neighbours(const Tetrahedron& cell, bool leaves_star) {
-    const unsigned signs = samples_.signs_of(cell);
+  // Without branches, since the surface takes no predictable way.
+  void add_neighbours(Index from, bool leaves_star) {
+    const Tetrahedron& cell = samples_.cells[from];
+    const unsigned signs = samples_.pieces[samples_.piece_of[from]].signs;
+    Index candidates[4] = {};
+    int count = 0;
     for (int slot = 0; slot < 4; ++slot) {
-      const Index next = cell.neighbours[slot];
       const unsigned face = 15 & ~(1u << slot);
-      if ((cell.corners[slot] == center_) == leaves_star && signs & face && ~signs & face && next != kNone &&
-          count_ < kMostPieces && std::find(cells_, cells_ + count_, next) == cells_ + count_)
-        cells_[count_++] = next;
+      const Index next = candidates[count] = cell.neighbours[slot];
+      Index matches = next == kNone;
+      for (int at = 0; at < kMostPieces; ++at) matches += cells_[at] == next;
+      count += ((cell.corners[slot] == center_) == leaves_star) & bool(signs & face) & bool(~signs & face) & !matches;
     }
+    for (int at = 0; at < 3; ++at) cells_[count_ + at] = at < count ? candidates[at] : kNone;
+    count_ = std::min(count_ + std::min(count, 3), kMostPieces);
   }
 
   void trace(int at) {
-    const Tetrahedron& cell = samples_.cells[cells_[at]];
-    Edge edges[4];
-    auto& [own, count] = pieces_[at];
-    count = Samples::crossed_edges(cell, samples_.signs_of(cell), edges);
-    for (int corner = 0; corner < count; ++corner) {
-      const auto [a, b] = edges[corner];
-      const Word key = keys_[root_count_] = Word(std::max(a, b)) << 32 | std::min(a, b);
-      for (own[corner] = 0; keys_[own[corner]] != key;) ++own[corner];
-      if (own[corner] == root_count_)
-        roots_[root_count_++] = samples_.roots[samples_.root_of_edge.find(a, b)] - samples_.cells.points[center_];
+    const Index index = samples_.piece_of[cells_[at]];
+    const Piece& piece = samples_.pieces[index];
+    own_pieces_ |= unsigned(samples_.cells[cells_[at]].newest() == center_) << at;
+    auto& own = (pieces_[at] = {index, piece.signs, {}}).roots;
+    for (int corner = 0; corner < 4; ++corner) {
+      const Index root = numbers_[root_count_] = piece.roots[corner];
+      // In the rare clash of two numbers, a root merely counts twice.
+      std::uint8_t& place = places_[root * 0x9e3779b9u >> 22];
+      const bool is_known = (place < root_count_) & (numbers_[place] == root);
+      own[corner] = place = std::uint8_t(is_known ? place : root_count_);
+      roots_[root_count_] = samples_.roots[root] - samples_.cells.points[center_];
+      root_count_ += !is_known;
     }
-    normal_ = normal_ + cross(roots_[own[2]] - roots_[own[0]], roots_[own[count - 1]] - roots_[own[1]]);
+    normal_ = normal_ + cross(roots_[own[2]] - roots_[own[0]], roots_[own[3]] - roots_[own[1]]);
   }
 
   const Samples& samples_;
   const Index center_;
-  Index cells_[kMostPieces];
-  Piece pieces_[kMostPieces];
-  Word keys_[kMostRoots + 1];
+  Index cells_[kMostPieces + 3];
+  Polygon pieces_[kMostPieces];
+  unsigned own_pieces_ = 0;  // a bit for each whose newest corner is the centre
+  Index numbers_[kMostRoots];
+  std::uint8_t places_[1024] = {};     // in `numbers_`, by a hash
   Vec3 roots_[kMostRoots], normal_{};  // about the centre
   int count_ = 0, traced_ = 0, root_count_ = 0;
 };
 
 }  // namespace
 
-void judge_sheet(const Samples& samples, Index cell, double error, std::vector<Deviation>& found) {
-  Sheet(samples, cell).judge(error, found);
+void judge_sheet(const Samples& samples, Index piece, double error, std::vector<Deviation>& found) {
+  Sheet(samples, piece).judge(error, found);
 }
 
 }  // namespace o2m

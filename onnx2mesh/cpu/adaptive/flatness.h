@@ -9,13 +9,13 @@
 namespace o2m {
 
 struct Deviation {
-  Index cell;
+  Index piece;
   float distance;  // infinite where the surface turns back on itself
   Bulge bulge{};
 };
 
-// Judges the crossed tetrahedra whose newest corner is that of `cell`, as far as the surface links them to it.
+// Judges the pieces whose tetrahedra have the same newest corner as this one's, as far as the surface links them to it.
 // `error` is the distance that would be acceptable.
-void judge_sheet(const Samples& samples, Index cell, double error, std::vector<Deviation>& found);
+void judge_sheet(const Samples& samples, Index piece, double error, std::vector<Deviation>& found);
 
 }  // namespace o2m

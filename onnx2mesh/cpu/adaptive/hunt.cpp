@@ -1,7 +1,10 @@
 #include "cpu/adaptive/hunt.h"
 
+#include <numeric>
 #include <optional>
 #include <unordered_map>
+
+#include "cpu/adaptive/contour.h"
 
 namespace o2m {
 namespace {
@@ -16,16 +19,43 @@ constexpr int kMostSteps = 5;
 
 }  // namespace
 
+void Hunt::add_layer() {
+  for (std::size_t root = unit_roots_.size(); root < samples_.roots.size(); ++root)
+    unit_roots_.push_back(frame_.to_unit(samples_.roots[root]));
+  Layer& layer = layers_.emplace_back();
+  layer.triangles = triangles_since(samples_, std::exchange(pieces_seen_, Index(samples_.pieces.size())));
+  std::vector<Index> faces(layer.triangles.size());
+  std::iota(faces.begin(), faces.end(), 0);
+  layer.tree = TriangleTree(job_, unit_roots_.data(), layer.triangles.data(), faces);
+}
+
+bool Hunt::is_near_mesh(const Point& place, double distance) const {
+  job_.check();
+  const Point point = frame_.to_unit(place);
+  const double limit = std::pow(distance / frame_.size, 2);
+  return std::any_of(layers_.begin(), layers_.end(), [&](const Layer& layer) {
+    // The first triangle that is near enough ends the search.
+    return layer.tree.least_squared_distance(point, limit, [&](Index face) {
+      const Corners corners = corners_of(layer.triangles[face], unit_roots_.data());
+      return squared(point - nearest_on_triangle(point, corners)) < limit ? 0 : limit;
+    }) < limit;
+  });
+}
+
 void Hunt::add_pits(std::vector<Lead>& leads) {
   const Tetrahedra& cells = samples_.cells;
   has_led_.resize(samples_.values.size());
-  std::vector<char> is_pit(has_led_.size(), true);
+  // An old vertex can become a pit only if one of its edges is split.
+  std::vector<char> is_pit(has_led_.size());
+  for (Index vertex = vertices_seen_; vertex < is_pit.size(); ++vertex)
+    is_pit[vertex] = is_pit[cells.parents[vertex][0]] = is_pit[cells.parents[vertex][1]] = true;
   for (Index cell = 0; cell < cells.size(); ++cell) {
-    const std::array<Index, 4>& corners = cells[cell].corners;
+    const std::array<Index, 4> corners = cells[cell].corners;
+    if (!(is_pit[corners[0]] | is_pit[corners[1]] | is_pit[corners[2]] | is_pit[corners[3]])) continue;
     double lowest = HUGE_VAL, highest = 0;
     for (const Index corner : corners)
       lowest = smaller(lowest, samples_.height(corner)), highest = larger(highest, samples_.height(corner));
-    const bool has_none = samples_.is_crossed(cell) || lowest == highest;
+    const bool has_none = samples_.is_crossed(cell) | (lowest == highest);
     for (const Index corner : corners) is_pit[corner] &= !has_none & (samples_.height(corner) == lowest);
   }
   std::vector<Index> star;
@@ -43,66 +73,63 @@ void Hunt::add_pits(std::vector<Lead>& leads) {
   }
 }
 
-void Hunt::add_dents(const MeshView& mesh, const UnitMesh& tree, std::vector<Lead>& leads) {
+void Hunt::add_dents(std::vector<Lead>& leads) {
   struct Probe {
     Point point;
     double off_center;
     int layer;  // twice the shell's number, and 1 more if it is inside the solid
   };
   const Box& box = samples_.box;
-  std::unordered_map<Word, Index> probe_in;
+  constexpr int kSide = int(1 / kShells[0].spacing) + 3;  // with a margin of empty cubes
+  std::vector<Index> probe_in(2 * std::size(kShells) * kSide * kSide * kSide, kNone);
   std::vector<Probe> probes;
-  std::vector<Word> cubes;
+  std::vector<int> cubes;
   // Each cube of a shell's grid takes the point that is nearest to its centre, which spreads them evenly.
   const auto offer = [&](const Point& point, int layer) {
     if (!box.surrounds({point, point})) return;
     const Vec3 scaled = (1 / (kShells[layer / 2].spacing * box.size())) * (point - box.low);
-    const Vec3 corner = {std::floor(scaled.x), std::floor(scaled.y), std::floor(scaled.z)};
-    const Word cube = Word(layer) << 30 | Word(corner.x + 1) << 20 | Word(corner.y + 1) << 10 | Word(corner.z + 1);
-    if (!probed_.empty() && probed_.count(cube)) return;
-    const Probe probe = {point, squared(scaled - corner - Vec3{0.5, 0.5, 0.5}), layer};
-    if (const auto [place, is_new] = probe_in.try_emplace(cube, Index(probes.size())); is_new)
-      probes.push_back(probe), cubes.push_back(cube);
-    else if (probe.off_center < probes[place->second].off_center)
-      probes[place->second] = probe;
+    const int x = int(scaled.x), y = int(scaled.y), z = int(scaled.z);
+    const Probe probe = {point, squared(scaled - Vec3{x + 0.5, y + 0.5, z + 0.5}), layer};
+    // A shell that only clips a cube is covered from the cube next to it.
+    if (probe.off_center >= 0.36) return;
+    const int cube = ((layer * kSide + x + 1) * kSide + y + 1) * kSide + z + 1;
+    if (Index& place = probe_in[cube]; place == kNone)
+      place = Index(probes.size()), probes.push_back(probe), cubes.push_back(cube);
+    else if (probe.off_center < probes[place].off_center)
+      probes[place] = probe;
   };
   double owed = 0, turn = 0;
   const double each = std::pow(kShells[0].spacing * box.size(), 2) / 4;
-  for (std::size_t face = 0; face < mesh.faces; ++face) {
-    const Corners t = corners_of(mesh.triangles[face], mesh.points);
+  for (const Triangle& triangle : layers_.back().triangles) {
+    const Corners t = corners_of(triangle, samples_.roots.data());
     const Vec3 normal = normal_of(t);
     for (owed += length(normal) / 2; owed > each; owed -= each, ++turn) {
       const Point foot = spread_over(t, turn);
+      const Vec3 up = unit_or_zero(normal);
       for (int layer = 0; layer < 4; ++layer)
-        offer(foot + (layer % 2 ? -1 : 1) * kShells[layer / 2].height * box.size() * unit_or_zero(normal), layer);
+        offer(foot + (layer % 2 ? -1 : 1) * kShells[layer / 2].height * box.size() * up, layer);
     }
   }
-  probed_.insert(cubes.begin(), cubes.end());
-  // A shell that only clips a cube is covered from the cube next to it.
-  std::vector<Index> chosen;
   std::vector<Point> points;
-  for (Index at = 0; at < probes.size(); ++at)
-    if (probes[at].off_center < 0.36) chosen.push_back(at), points.push_back(probes[at].point);
-  const std::vector<double> values = field_.values_at(job_, points);
-  std::vector<double> heights(probes.size(), 0), around;
-  for (std::size_t at = 0; at < chosen.size(); ++at)
-    heights[chosen[at]] = probes[chosen[at]].layer % 2 ? -values[at] : values[at];
+  for (const Probe& probe : probes) points.push_back(probe.point);
+  std::vector<double> heights = field_.values_at(job_, points);
+  for (std::size_t at = 0; at < probes.size(); ++at) heights[at] *= probes[at].layer % 2 ? -1 : 1;
 
-  for (const Index at : chosen) {
+  for (std::size_t at = 0; at < probes.size(); ++at) {
     if (!(heights[at] > 0)) continue;  // it has passed through a thin part
-    around.clear();
+    double highest = 0;
     bool is_lowest = true;
-    for (Word step = 0; step < 27 && is_lowest; ++step) {
-      const Word cube = cubes[at] + (step / 9 << 20 | step / 3 % 3 << 10 | step % 3) - (1 << 20 | 1 << 10 | 1);
-      if (const auto other = probe_in.find(cube); other != probe_in.end() && heights[other->second] > 0)
-        around.push_back(heights[other->second]), is_lowest = around.back() >= heights[at];
+    for (int step = 0; step < 27 && is_lowest; ++step) {
+      const Index other = probe_in[cubes[at] + ((step / 9 - 1) * kSide + step / 3 % 3 - 1) * kSide + step % 3 - 1];
+      if (other != kNone && heights[other] > 0)
+        highest = larger(highest, heights[other]), is_lowest = heights[other] >= heights[at];
     }
     if (!is_lowest) continue;
     // The distance that the value stands for, at the slope that the points around it have.
     const double height = kShells[probes[at].layer / 2].height * box.size();
-    const double claimed = height * heights[at] / *std::max_element(around.begin(), around.end());
+    const double claimed = height * heights[at] / highest;
     const double margin = smaller(1.5 * error_, box.size() / 1024);
-    if (claimed < height - margin && tree.nearest(mesh, probes[at].point).distance > claimed + margin)
+    if (claimed < height - margin && !is_near_mesh(probes[at].point, claimed + margin))
       leads.push_back({probes[at].point, probes[at].layer % 2 ? -heights[at] : heights[at], height});
   }
 }
@@ -154,7 +181,7 @@ std::vector<Hunt::Find> Hunt::descend(std::vector<Lead> leads) const {
 }
 
 // Each sample that is lower than both ends of the edge that it split lies in a valley. That is taken for a V.
-std::vector<Point> Hunt::search_valleys(const MeshView& mesh, const UnitMesh* tree) {
+std::vector<Point> Hunt::search_valleys() {
   struct Valley {
     // The floor of a V that is as steep as the steeper wall: its place and its height.
     std::pair<double, double> floor() const {
@@ -174,7 +201,7 @@ std::vector<Point> Hunt::search_valleys(const MeshView& mesh, const UnitMesh* tr
   const Tetrahedra& cells = samples_.cells;
   std::vector<Valley> open;
   std::unordered_map<Word, std::size_t> valley_in;  // one for each small cube
-  for (Index vertex = std::exchange(valleys_seen_, Index(cells.points.size())); vertex < valleys_seen_; ++vertex) {
+  for (Index vertex = vertices_seen_; vertex < cells.points.size(); ++vertex) {
     const auto [a, b] = cells.parents[vertex];
     const double side = samples_.is_outside(vertex) ? 1 : -1, own = samples_.height(vertex);
     if (!(own < smaller(side * samples_.values[a], side * samples_.values[b]))) continue;
@@ -190,7 +217,7 @@ std::vector<Point> Hunt::search_valleys(const MeshView& mesh, const UnitMesh* tr
     (is_new ? open.emplace_back() : open[known->second]) = valley;
   }
   const auto is_on_mesh = [&](const Valley& valley) {
-    return tree && tree->nearest(mesh, valley.at(valley.floor().first)).distance < error_ / 2;
+    return is_near_mesh(valley.at(valley.floor().first), error_ / 2);
   };
   open.erase(std::remove_if(open.begin(), open.end(), is_on_mesh), open.end());
 
@@ -216,22 +243,22 @@ std::vector<Point> Hunt::search_valleys(const MeshView& mesh, const UnitMesh* tr
   return found;
 }
 
-std::vector<Point> Hunt::missed_by(const MeshView& mesh) {
-  std::optional<UnitMesh> tree;
+std::vector<Point> Hunt::missed() {
+  add_layer();
   std::vector<Lead> leads;
   add_pits(leads);
-  if (mesh.faces) add_dents(mesh, tree.emplace(job_, mesh), leads);
-  const auto distance_of = [&](const Point& point) { return tree ? tree->nearest(mesh, point).distance : HUGE_VAL; };
+  add_dents(leads);
   const double size = samples_.box.size(), near = smaller(error_, size / 256);
   std::vector<Point> missed;
   for (const Find& find : descend(std::move(leads))) {
     // A descent ends a little beyond the surface, so it may be that much further from a mesh that is right.
-    const bool is_apart = distance_of(find.beyond) > near + smaller(error_, size / 1024);
-    if (is_apart || distance_of(find.root) > near) missed.push_back(find.beyond);
+    const bool is_apart = !is_near_mesh(find.beyond, near + smaller(error_, size / 1024));
+    if (is_apart || !is_near_mesh(find.root, near)) missed.push_back(find.beyond);
     parts_found_ += is_apart;
   }
-  for (const Point& point : search_valleys(mesh, tree ? &*tree : nullptr))
-    if (distance_of(point) > error_ / 2) missed.push_back(point);
+  for (const Point& point : search_valleys())
+    if (!is_near_mesh(point, error_ / 2)) missed.push_back(point);
+  vertices_seen_ = Index(samples_.values.size());
   return missed;
 }
 

@@ -5,8 +5,6 @@
 // From there it follows the gradient to the surface. Flakes lie on the floors of valleys, which it crosses.
 #pragma once
 
-#include <unordered_set>
-
 #include "cpu/adaptive/samples.h"
 #include "cpu/spatial/tree.h"
 
@@ -17,8 +15,8 @@ class Hunt {
   Hunt(Job& job, const SampledField& field, const Samples& samples, double error)
       : job_(job), field_(field), samples_(samples), error_(error) {}
 
-  // Points just beyond the surface, where the mesh lacks it. A later call looks only at what is new.
-  std::vector<Point> missed_by(const MeshView& mesh);
+  // Points just beyond the surface, where the samples lack it. A later call looks only at what is new.
+  std::vector<Point> missed();
   // How many of all those were found by descent, and so are no mere flakes.
   std::size_t parts_found() const { return parts_found_; }
 
@@ -32,9 +30,17 @@ class Hunt {
     double value, reach;  // the longest step to take from there
   };
 
+  // The triangles that were new at one call. Some are out of date by the next, but they still lie by the surface.
+  struct Layer {
+    Buffer<Triangle> triangles;
+    TriangleTree tree;
+  };
+
+  void add_layer();
+  bool is_near_mesh(const Point& point, double distance) const;
   void add_pits(std::vector<Lead>& leads);
-  void add_dents(const MeshView& mesh, const UnitMesh& tree, std::vector<Lead>& leads);
-  std::vector<Point> search_valleys(const MeshView& mesh, const UnitMesh* tree);
+  void add_dents(std::vector<Lead>& leads);
+  std::vector<Point> search_valleys();
   std::vector<Find> descend(std::vector<Lead> leads) const;
 
   Job& job_;
@@ -42,9 +48,11 @@ class Hunt {
   const Samples& samples_;
   const double error_;
   std::size_t parts_found_ = 0;
-  Index valleys_seen_ = 0;           // the samples below this have been looked at
-  std::vector<char> has_led_;        // for each sample
-  std::unordered_set<Word> probed_;  // the cubes of the grids above the mesh
+  Index vertices_seen_ = 0, pieces_seen_ = 0;
+  std::vector<char> has_led_;  // for each vertex
+  const UnitFrame frame_{samples_.box};
+  Buffer<Point> unit_roots_;
+  std::vector<Layer> layers_;
 };
 
 }  // namespace o2m

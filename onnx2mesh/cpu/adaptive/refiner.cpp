@@ -37,6 +37,8 @@ constexpr std::size_t kManyMisses = 256;
 constexpr double kSpeckleReach = 2.5;
 // Resolving this many creased tetrahedra takes no more values than the rest of a small job.
 constexpr std::size_t kFewCreases = 2000;
+// How many turns ahead a loop asks for memory.
+constexpr std::size_t kAhead = 12;
 
 // A slope along a random edge is half the gradient, and the upper quartile three quarters.
 double gradient_from(std::vector<double> slopes) {
@@ -56,7 +58,7 @@ Refiner::Refiner(Job& job, const SampledField& field, const Box& box, double err
       resolver_(job, field, samples_, error) {
   Tetrahedra& cells = samples_.cells;
   for (Index cell = 0; cell < cells.size(); ++cell)
-    while (cells.length_of(cells.longest_edge(cell)) > kEverywhere * box.size()) cells.bisect(cell);
+    while (cells.span(cell) > kEverywhere * box.size()) cells.bisect(cell);
   evaluate_new_vertices();
   // Until there are roots, the slope is the whole box's.
   std::vector<double> slopes;
@@ -78,6 +80,7 @@ void Refiner::evaluate_new_vertices() {
     Surprise& own = surprises_.emplace_back();
     if (a == vertex) continue;
     const double span = cells.length_of({a, b}), value = samples_.values[vertex];
+    own.span = float(span);
     const double gap = (samples_.values[a] + samples_.values[b]) / 2 - value;
     const bool agrees_with[2] = {samples_.is_outside(a) == (value > 0), samples_.is_outside(b) == (value > 0)};
     if (agrees_with[0] && agrees_with[1]) own.sag = float(smaller(larger(value > 0 ? gap : -gap, 0) / span, 1e30));
@@ -88,45 +91,82 @@ void Refiner::evaluate_new_vertices() {
   }
 }
 
-void Refiner::add_roots(const std::vector<Index>& cells) {
-  const Tetrahedra& mesh = samples_.cells;
+struct Refiner::RootSearches {
   std::vector<Bracket> brackets;
-  std::vector<std::pair<Edge, Index>> sought;
-  std::vector<double> over_edges, at_roots;
-  // Roots stay this far from the corners, so that no triangle loses its area.
-  const auto margin_on = [&](double span) { return smaller(0.25, kPrecision * error_ / 2 / span); };
-  samples_.bulge_of.resize(mesh.size());
-  for (const Index cell : cells) {
-    samples_.bulge_of[cell] = kNone;
-    const unsigned signs = samples_.signs_of(mesh[cell]);
+  std::vector<std::pair<Edge, Index>> sought;  // for each: its edge, the newer end first, and its root
+};
+
+// Those around one new vertex are judged together, so they are put side by side.
+std::vector<Index> Refiner::crossed_among(const std::vector<Index>& cells) {
+  const Tetrahedra& mesh = samples_.cells;
+  samples_.piece_of.resize(mesh.size());
+  std::vector<Word> keys = collect<Word>(job_, cells.size(), [&](std::size_t at, std::vector<Word>& found) {
+    samples_.prefetch(cells, at);
+    samples_.piece_of[cells[at]] = kNone;
+    if (samples_.signs_of(mesh[cells[at]]) % 15) found.push_back(Word(mesh[cells[at]].newest()) << 32 | at);
+  });
+  if (keys.empty()) return {};
+  const Word least = *std::min_element(keys.begin(), keys.end()) >> 32, digits = keys.size() / 2 + 1;
+  const Word scale = (digits << 32) / (mesh.points.size() - least);
+  const auto digit_of = [&](Word key) { return ((key >> 32) - least) * scale >> 32; };
+  sort_by_digit(keys.data(), keys.data() + keys.size(), digits, digit_of, std::less<Word>());
+  return {keys.begin(), keys.end()};
+}
+
+std::vector<Index> Refiner::add_pieces(const std::vector<Index>& cells) {
+  const std::vector<Index> places = crossed_among(cells);
+  std::vector<Index> crossed;
+  for (const Index place : places) crossed.push_back(cells[place]);
+  RootSearches searches;
+  for (std::size_t at = 0; at < crossed.size(); ++at) {
+    job_.check();
+    samples_.prefetch(crossed, at);
+    const Index cell = crossed[at];
+    const unsigned signs = samples_.signs_of(samples_.cells[cell]);
     Edge edges[4];
-    double slope = -1;
-    for (int at = signs % 15 ? Samples::crossed_edges(mesh[cell], signs, edges) : 0; at--;) {
-      const Index newer = std::max(edges[at][0], edges[at][1]), older = std::min(edges[at][0], edges[at][1]);
-      if (!samples_.root_of_edge.insert(newer, older, Index(samples_.roots.size()))) continue;
-      const Point &from = mesh.points[newer], &to = mesh.points[older];
-      const double span = length(to - from), margin = margin_on(span),
-                   rise = samples_.height(newer) + samples_.height(older);
-      // Half of an edge keeps the edge's root.
-      const Edge whole = mesh.parents[newer];
-      const Index kept =
-          older == whole[0] || older == whole[1] ? samples_.root_of_edge.find(whole[0], whole[1]) : kNone;
-      double part = kept == kNone ? 0 : dot(samples_.roots[kept] - from, to - from) / span / span;
-      if (!(part > margin && part < 1 - margin / 2) || resolver_.is_linear(newer, older)) {
-        part = samples_.height(newer) / rise;
-        if (!resolver_.is_linear(newer, older)) {
-          // Along an edge that runs beside the surface, a root may be further off.
-          slope = slope < 0 ? samples_.slope_in(cell) : slope;
-          const double precision = kPrecision * error_ * std::clamp(slope * span / rise, 1.0, 4.0);
-          brackets.push_back({{from, to}, {samples_.values[newer], samples_.values[older]}, precision});
-          sought.push_back({{newer, older}, Index(samples_.roots.size())});
-        }
-        part = std::clamp(part, margin, 1 - margin);
-      }
-      samples_.roots.push_back(from + part * (to - from));
+    const int count = Samples::crossed_edges(samples_.cells[cell], signs, edges);
+    Piece piece = {{}, cell, kNone, std::uint8_t(count), std::uint8_t(signs)};
+    for (int corner = 0; corner < count; ++corner) {
+      const auto [root, is_new] = samples_.rooted_edges.add(edges[corner][0], edges[corner][1]);
+      piece.roots[3] = piece.roots[corner] = root;
+      if (is_new) guess_root(edges[corner], cell, searches);
+    }
+    samples_.piece_of[cell] = Index(samples_.pieces.size());
+    samples_.pieces.push_back(piece);
+  }
+  finish_roots(searches);
+  return places;
+}
+
+// Roots stay this share of an edge from its ends, so that no triangle loses its area.
+double Refiner::margin_on(double span) const { return smaller(0.25, kPrecision * error_ / 2 / span); }
+
+void Refiner::guess_root(const Edge& edge, Index cell, RootSearches& searches) {
+  const Tetrahedra& mesh = samples_.cells;
+  const Index newer = std::max(edge[0], edge[1]), older = std::min(edge[0], edge[1]);
+  const Point &from = mesh.points[newer], &to = mesh.points[older];
+  const double span = length(to - from), margin = margin_on(span),
+               rise = samples_.height(newer) + samples_.height(older);
+  // Half of an edge keeps the edge's root.
+  const Edge whole = mesh.parents[newer];
+  const Index kept = older == whole[0] || older == whole[1] ? samples_.rooted_edges.find(whole[0], whole[1]) : kNone;
+  double part = kept >= samples_.roots.size() ? 0 : dot(samples_.roots[kept] - from, to - from) / span / span;
+  const bool is_linear = resolver_.is_linear(newer, older);
+  if (is_linear || !(part > margin && part < 1 - margin / 2)) {
+    part = std::clamp(samples_.height(newer) / rise, margin, 1 - margin);
+    if (!is_linear) {
+      // Along an edge that runs beside the surface, a root may be further off.
+      const double precision = kPrecision * error_ * std::clamp(samples_.slope_in(cell) * span / rise, 1.0, 4.0);
+      searches.brackets.push_back({{from, to}, {samples_.values[newer], samples_.values[older]}, precision});
+      searches.sought.push_back({{newer, older}, Index(samples_.roots.size())});
     }
   }
+  samples_.roots.push_back(from + part * (to - from));
+}
 
+void Refiner::finish_roots(const RootSearches& searches) {
+  const auto& [brackets, sought] = searches;
+  std::vector<double> over_edges, at_roots;
   const std::vector<Root> roots = find_roots(job_, field_, brackets, trusts_chords_);
   if (trusts_chords_ == false && !resolves_creases_) resolves_creases_ = false;  // kinks are found by chords too
   for (std::size_t at = 0; at < roots.size(); ++at) {
@@ -162,8 +202,7 @@ bool Refiner::may_hide_surface(Index cell, double span) const {
   if (lowest > edge_slope_ * span) return false;
   // Only the corners that were made at about this size tell of it.
   for (const Index corner : own.corners)
-    if (surprises_[corner].sag > sag && samples_.cells.length_of(samples_.cells.parents[corner]) < 4.1 * span)
-      sag = surprises_[corner].sag;
+    sag = larger(sag, surprises_[corner].sag * (surprises_[corner].span < 4.1 * span));
   // No steeper than the surface's own slope, or a jump that never reaches the level would be followed for ever.
   const double dip = span * smaller(kDipFactor * sag, edge_slope_);
   // A parabola through two heights that dips this far below their mean has a root. One that moves the
@@ -190,18 +229,17 @@ bool Refiner::is_at_a_step(Index cell) const {
 }
 
 bool Refiner::is_finest(Index cell) const {
-  return samples_.cells.length_of(samples_.cells.longest_edge(cell)) <
-         (is_at_a_step(cell) ? kFinest / kStair : kFinest) * error_;
+  return samples_.cells.span(cell) < (is_at_a_step(cell) ? kFinest / kStair : kFinest) * error_;
 }
 
 bool Refiner::is_small(Index cell) const {
-  const double span = samples_.cells.length_of(samples_.cells.longest_edge(cell));
+  const double span = samples_.cells.span(cell);
   return resolves_creases_.value_or(true) && span < smaller(kCreaseSpan * error_, 2.4 * kVoxel * samples_.box.size());
 }
 
 // `deviation` is that of the tetrahedron's piece of the surface, or negative if it has none.
 Refiner::Remedy Refiner::remedy_for(Index cell, double deviation) const {
-  const double span = samples_.cells.length_of(samples_.cells.longest_edge(cell));
+  const double span = samples_.cells.span(cell);
   if (is_speckled_ && span > kVoxel * samples_.box.size() && is_near_level(cell, kSpeckleReach * span)) return kBisect;
   if (deviation < 0 ? !may_hide_surface(cell, span) : deviation <= error_) return kNothing;
   // What is thinner than this is left to the hunt, which finds a valley's floor in a few values.
@@ -215,44 +253,46 @@ void Refiner::look_at(const Point& point) {
   Tetrahedra& cells = samples_.cells;
   for (const double small = smaller(4 * error_, kVoxel * samples_.box.size());; cells.bisect(last_located_)) {
     last_located_ = cells.locate(point, last_located_);
-    if (cells.length_of(cells.longest_edge(last_located_)) < small) return cells.insert(point, last_located_);
+    if (cells.span(last_located_) < small) return cells.insert(point, last_located_);
   }
 }
 
-std::vector<Refiner::Remedy> Refiner::judge(const std::vector<Index>& fresh) {
+std::vector<Refiner::Remedy> Refiner::judge(const std::vector<Index>& fresh, const std::vector<Index>& crossed) {
   const Tetrahedra& cells = samples_.cells;
   std::vector<Remedy> remedies(fresh.size());
-  // The tetrahedra around one new vertex are judged together, so they are put side by side.
-  std::vector<Word> crossed = collect<Word>(job_, fresh.size(), [&](std::size_t at, std::vector<Word>& found) {
-    if (samples_.is_crossed(fresh[at]))
-      found.push_back(Word(cells[fresh[at]].newest()) << 32 | at);
-    else
-      remedies[at] = remedy_for(fresh[at], -1);
+  for (const Index at : crossed) remedies[at] = kBisect;
+  for_each_index(job_, fresh.size(), [&](std::size_t at) {
+    samples_.prefetch(fresh, at);
+    if (remedies[at] == kNothing) remedies[at] = remedy_for(fresh[at], -1);
   });
-  if (crossed.empty()) return remedies;
-  const Word least = *std::min_element(crossed.begin(), crossed.end()) >> 32, digits = crossed.size() / 4 + 1;
-  const auto digit_of = [&](Word key) { return ((key >> 32) - least) * digits / (cells.points.size() - least); };
-  sort_by_digit(crossed.data(), crossed.data() + crossed.size(), digits, digit_of, std::less<Word>());
 
+  const Index first = Index(samples_.pieces.size() - crossed.size());
   const auto judge_some = [&](std::size_t begin, std::size_t end, std::vector<Deviation>& kept) {
-    std::vector<Deviation> judged;
+    std::vector<Deviation> sheet;
+    std::vector<char> is_judged(end - begin);
     for (std::size_t at = begin; at < end; ++at) {
-      const Index cell = fresh[Index(crossed[at])];
-      Remedy& remedy = remedies[Index(crossed[at])] = kBisect;
-      if (cells.length_of(cells.longest_edge(cell)) > kWithinReach * samples_.box.size()) continue;
-      if (at == begin || crossed[at] >> 32 != crossed[at - 1] >> 32) judged.clear();
-      const auto find = [&] {
-        return std::find_if(judged.begin(), judged.end(), [&](const Deviation& one) { return one.cell == cell; });
-      };
-      if (find() == judged.end()) judge_sheet(samples_, cell, error_, judged);
-      Deviation deviation = *find();
-      if (is_at_a_step(cell)) deviation.distance *= float(kStair), deviation.bulge.doubt = kDoubtOfAStep;
-      remedy = remedy_for(cell, deviation.distance);
-      if (remedy == kNothing && deviation.distance > error_ / 4) kept.push_back(deviation);
+      cells.prefetch(fresh[crossed[std::min(at + 4 * kAhead, end - 1)]]);
+      const Piece& later = samples_.pieces[first + std::min(at + 2 * kAhead, end - 1)];
+      __builtin_prefetch(&samples_.piece_of[later.cell]);
+      for (int corner = 0; corner < 4; ++corner)
+        __builtin_prefetch(&samples_.roots[later.roots[corner]]),
+            __builtin_prefetch(&cells.points[cells[later.cell].corners[corner]]);
+      if (is_judged[at - begin] || cells.span(fresh[crossed[at]]) > kWithinReach * samples_.box.size()) continue;
+      sheet.clear();
+      judge_sheet(samples_, first + Index(at), error_, sheet);
+      for (Deviation& deviation : sheet) {
+        const std::size_t place = std::size_t(deviation.piece) - first;
+        if (place < begin || place >= end || std::exchange(is_judged[place - begin], true)) continue;
+        const Index cell = fresh[crossed[place]];
+        if (cells.span(cell) > kWithinReach * samples_.box.size()) continue;
+        if (is_at_a_step(cell)) deviation.distance *= float(kStair), deviation.bulge.doubt = kDoubtOfAStep;
+        const Remedy remedy = remedies[crossed[place]] = remedy_for(cell, deviation.distance);
+        if (remedy == kNothing && deviation.distance > error_ / 4) kept.push_back(deviation);
+      }
     }
   };
   for (const Deviation& one : collect_slices<Deviation>(job_, crossed.size(), judge_some)) {
-    samples_.bulge_of[one.cell] = Index(samples_.bulges.size());
+    samples_.pieces[one.piece].bulge = Index(samples_.bulges.size());
     samples_.bulges.push_back(one.bulge);
   }
   return remedies;
@@ -277,8 +317,7 @@ void Refiner::run() {
   std::vector<Index> creased, waiting;  // the second also has their neighbours
   for (std::vector<Index> fresh = cells.take_fresh(); !fresh.empty(); fresh = cells.take_fresh()) {
     evaluate_new_vertices();
-    add_roots(fresh);
-    const std::vector<Remedy> remedies = judge(fresh);
+    const std::vector<Remedy> remedies = judge(fresh, add_pieces(fresh));
     for (std::size_t at = 0; at < fresh.size(); ++at) {
       if (remedies[at] != kResolve) continue;
       if (samples_.is_crossed(fresh[at])) creased.push_back(fresh[at]);
@@ -286,8 +325,13 @@ void Refiner::run() {
     }
     // Halving a crease's neighbours would halve it too, so they wait with it.
     bool has_split = false;
-    for (std::size_t at = 0; at < fresh.size(); ++at) {
-      if (remedies[at] == kNothing || cells.is_fresh(fresh[at])) continue;
+    std::size_t count = 0;
+    for (std::size_t at = 0; at < fresh.size(); ++at) fresh[count] = fresh[at], count += remedies[at] != kNothing;
+    for (std::size_t at = 0; at < count; ++at) {
+      cells.prefetch(fresh[std::min(at + 2 * kAhead, count - 1)]);
+      for (const Index next : cells[fresh[std::min(at + kAhead, count - 1)]].neighbours)
+        if (next != kNone) cells.prefetch(next);
+      if (cells.is_fresh(fresh[at])) continue;
       job_.check();
       if (is_small(fresh[at]) && is_by_a_crease(fresh[at]))
         waiting.push_back(fresh[at]);
@@ -319,7 +363,7 @@ void Refiner::resolve_creases(std::vector<Index> cells) {
     // These vertices are not at the middles of their edges, so they show no sag.
     surprises_.resize(samples_.cells.points.size());
     evaluate_new_vertices();
-    add_roots(cells);
+    add_pieces(cells);
   }
   for (Index vertex = first; vertex < samples_.values.size(); ++vertex)
     if (samples_.height(vertex) < kShallow * error_ * edge_slope_) shallow_.push_back(vertex);
@@ -331,7 +375,9 @@ void Refiner::remove_handles() {
     samples_.cells.star_of(vertex, star);
     cells.insert(cells.end(), star.begin(), star.end());
   }
-  add_roots(cells);
+  std::sort(cells.begin(), cells.end());
+  cells.erase(std::unique(cells.begin(), cells.end()), cells.end());
+  add_pieces(cells);
 }
 
 SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, double error, std::size_t most,
@@ -343,8 +389,7 @@ SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, 
     for (const Point& point : hints) refiner.look_at(point);
     refiner.run();
     refiner.remove_handles();
-    SampledMesh mesh = contour(job, refiner.samples(), cap);
-    if (round == kMostHunts || (hints = hunt.missed_by(mesh.mesh.view())).empty()) return mesh;
+    if (round == kMostHunts || (hints = hunt.missed()).empty()) return contour(job, refiner.samples(), cap);
   }
 }
 

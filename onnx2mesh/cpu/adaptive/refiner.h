@@ -36,20 +36,27 @@ class Refiner {
   // What the value at a vertex showed, beside those at the ends of the edge that it split.
   struct Surprise {
     float sag;          // how far it fell short of their mean, toward the level, for each unit of length
+    float span;         // of that edge
     char futile;        // how many splits in a row, up to this one, came no nearer to the level
     bool is_at_a_step;  // the field jumps, or goes flat, at a root beside it
     bool is_by_a_crease;
   };
 
   void evaluate_new_vertices();
-  void add_roots(const std::vector<Index>& cells);
+  // Gives the places in `cells` of those that are crossed, in the order of their new pieces.
+  std::vector<Index> add_pieces(const std::vector<Index>& cells);
+  std::vector<Index> crossed_among(const std::vector<Index>& cells);
+  struct RootSearches;
+  void guess_root(const Edge& edge, Index cell, RootSearches& searches);
+  void finish_roots(const RootSearches& searches);
+  double margin_on(double span) const;
   bool may_hide_surface(Index cell, double span) const;
   bool is_near_level(Index cell, double distance) const;
   bool is_at_a_step(Index cell) const;
   bool is_finest(Index cell) const;
   bool is_small(Index cell) const;
   Remedy remedy_for(Index cell, double deviation) const;
-  std::vector<Remedy> judge(const std::vector<Index>& fresh);
+  std::vector<Remedy> judge(const std::vector<Index>& fresh, const std::vector<Index>& crossed);
   bool is_by_a_crease(Index cell) const;
   void choose_remedy_for_creases(const std::vector<Index>& creased, bool are_few);
   void resolve_creases(std::vector<Index> cells);

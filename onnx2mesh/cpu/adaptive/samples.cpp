@@ -2,19 +2,6 @@
 
 namespace o2m {
 
-bool EdgeMap::insert(Index a, Index b, Index index) {
-  if (2 * count_ > slots_.size()) {
-    const Buffer<Slot> old = std::exchange(slots_, Buffer<Slot>(2 * slots_.size(), Slot{{}, kNone}));
-    for (const Slot& slot : old)
-      if (slot.index != kNone) slots_[slot_of(slot.edge)] = slot;
-  }
-  Slot& slot = slots_[slot_of(sorted(a, b))];
-  if (slot.index != kNone) return false;
-  slot = {sorted(a, b), index};
-  ++count_;
-  return true;
-}
-
 double Samples::slope_in(Index cell) const {
   const auto [a, b, c, d] = cells[cell].corners;
   const Vec3 u = cells.points[b] - cells.points[a], v = cells.points[c] - cells.points[a],
@@ -26,13 +13,13 @@ double Samples::slope_in(Index cell) const {
 
 int Samples::crossed_edges(const Tetrahedron& cell, unsigned signs, Edge (&edges)[4]) {
   // For each pattern of signs, an even permutation of the corners: the odd one out first, or else the two inside.
-  constexpr int kOrders[15][4] = {{},           {0, 1, 2, 3}, {1, 0, 3, 2}, {2, 3, 0, 1}, {2, 3, 0, 1},
-                                  {1, 3, 2, 0}, {0, 3, 1, 2}, {3, 2, 1, 0}, {3, 2, 1, 0}, {1, 2, 0, 3},
-                                  {0, 2, 3, 1}, {2, 3, 0, 1}, {0, 1, 2, 3}, {1, 0, 3, 2}, {0, 1, 2, 3}};
+  static constexpr int kOrders[15][4] = {{},           {0, 1, 2, 3}, {1, 0, 3, 2}, {2, 3, 0, 1}, {2, 3, 0, 1},
+                                         {1, 3, 2, 0}, {0, 3, 1, 2}, {3, 2, 1, 0}, {3, 2, 1, 0}, {1, 2, 0, 3},
+                                         {0, 2, 3, 1}, {2, 3, 0, 1}, {0, 1, 2, 3}, {1, 0, 3, 2}, {0, 1, 2, 3}};
   const int* order = kOrders[signs];
   const Index a = cell.corners[order[0]], b = cell.corners[order[1]], c = cell.corners[order[2]],
               d = cell.corners[order[3]];
-  const int outside = __builtin_popcount(signs);
+  const int outside = (signs & 1) + (signs >> 1 & 1) + (signs >> 2 & 1) + (signs >> 3);
   if (outside == 2) {
     edges[0] = {a, c}, edges[1] = {a, d}, edges[2] = {b, d}, edges[3] = {b, c};
     return 4;

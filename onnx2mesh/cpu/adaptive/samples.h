@@ -7,32 +7,29 @@
 
 namespace o2m {
 
-// From edges to indices. Any number of threads may look up while none inserts.
-class EdgeMap {
+// Numbers edges in the order in which they are added. Each is listed under its newer vertex, which has few.
+class EdgeSet {
  public:
-  Index find(Index a, Index b) const { return slots_[slot_of(sorted(a, b))].index; }
-  // False, and nothing changes, if the edge is there already.
-  bool insert(Index a, Index b, Index index);
-
- private:
-  struct Slot {
-    Edge edge;
-    Index index;
-  };
-
-  static Edge sorted(Index a, Index b) { return {std::max(a, b), std::min(a, b)}; }
-  // The edges of one vertex, and those of the next, land side by side.
-  std::size_t slot_of(const Edge& edge) const {
-    const std::size_t mask = slots_.size() - 1;
-    std::size_t at = ((edge[0] >> 2) * 0x9e3779b97f4a7c15ULL >> 24) + (edge[0] & 3) * 8 + (edge[1] * 0x9e3779b9u >> 28);
-    for (std::size_t step = 1;; at += step++)
-      if (const Slot& slot = slots_[at & mask];
-          (slot.index == kNone) | ((slot.edge[0] == edge[0]) & (slot.edge[1] == edge[1])))
-        return at & mask;
+  Index find(Index a, Index b) const {
+    Index at = std::max(a, b) < latest_.size() ? latest_[std::max(a, b)] : kNone;
+    while (at != kNone && links_[at].older != std::min(a, b)) at = links_[at].next;
+    return at;
+  }
+  // Its number, and whether it is new.
+  std::pair<Index, bool> add(Index a, Index b) {
+    if (const Index known = find(a, b); known != kNone) return {known, false};
+    if (std::max(a, b) >= latest_.size()) latest_.resize(std::max(a, b) + std::size_t(1024), kNone);
+    links_.push_back({std::min(a, b), std::exchange(latest_[std::max(a, b)], Index(links_.size()))});
+    return {Index(links_.size() - 1), true};
   }
 
-  Buffer<Slot> slots_ = Buffer<Slot>(1 << 12, Slot{{}, kNone});
-  std::size_t count_ = 0;
+ private:
+  struct Link {
+    Index older, next;
+  };
+
+  std::vector<Index> latest_;
+  Buffer<Link> links_;
 };
 
 // How the surface is thought to curve over a flat piece.
@@ -40,6 +37,13 @@ struct Bulge {
   Point peak;   // on the surface, where that is furthest from the piece
   float doubt;  // how far the surface may be from that, as a share of the error
   float mean;   // its height above the piece, outward; zero if there is no estimate, and no peak
+};
+
+// The surface's polygon in a crossed tetrahedron, counterclockwise from outside.
+struct Piece {
+  std::array<Index, 4> roots;  // a triangle repeats its last
+  Index cell, bulge;           // the second may be none
+  std::uint8_t count, signs;
 };
 
 struct Samples {
@@ -52,19 +56,30 @@ struct Samples {
     return is_outside(cell.corners[0]) | is_outside(cell.corners[1]) << 1 | is_outside(cell.corners[2]) << 2 |
            is_outside(cell.corners[3]) << 3;
   }
-  bool is_crossed(Index cell) const { return signs_of(cells[cell]) % 15; }
+  bool is_crossed(Index cell) const { return piece_of[cell] != kNone; }
+  // False once its tetrahedron has changed.
+  bool is_current(Index piece) const { return piece_of[pieces[piece].cell] == piece; }
   // The size of the gradient of the linear function with the corners' values.
   double slope_in(Index cell) const;
 
-  // The surface's polygon in a crossed tetrahedron, counterclockwise from outside: 3 or 4 edges that have its roots.
+  // For a loop over these tetrahedra: asks for the memory of those that follow.
+  [[gnu::always_inline]] void prefetch(const std::vector<Index>& list, std::size_t at) const {
+    if (at + 48 >= list.size()) return;
+    cells.prefetch(list[at + 48]);
+    __builtin_prefetch(&piece_of[list[at + 48]]);
+    for (const Index corner : cells[list[at + 16]].corners) __builtin_prefetch(&values[corner]);
+  }
+
+  // The 3 or 4 edges that have the roots of a piece, in its order.
   static int crossed_edges(const Tetrahedron& cell, unsigned signs, Edge (&edges)[4]);
 
   const Box box;
   Tetrahedra cells;
   Buffer<double> values;
-  EdgeMap root_of_edge;
+  EdgeSet rooted_edges;  // numbered as their roots
   Buffer<Point> roots;
-  Buffer<Index> bulge_of;  // for each tetrahedron, or none
+  Buffer<Piece> pieces;
+  std::vector<Index> piece_of;  // for each tetrahedron, or none; out of date for a fresh one
   Buffer<Bulge> bulges;
 };
 

@@ -1,9 +1,19 @@
 #include "cpu/adaptive/tetrahedra.h"
 
 namespace o2m {
+namespace {
+
+// Before an edge is halved, a tetrahedron on it is halved too if its own longest edge is longer by this factor. A plump
+// one may wait longer, which spares a sixth of the vertices. A flat one may not, or it would flatten without end.
+constexpr double kLeeway = 1.05, kPlumpLeeway = 1.7;
+// Six times the volume over the cube of the longest edge. On the first grid that is 0.19.
+constexpr double kPlump = 0.08;
+
+}  // namespace
 
 Tetrahedra::Tetrahedra(const Box& box, int cells_across) {
-  cells_.reserve(1 << 20);  // memory that is not touched costs nothing, and copying does
+  // Memory that is not touched costs nothing, and copying does.
+  cells_.reserve(1 << 21), states_.reserve(1 << 21), points.reserve(1 << 19);
   std::vector<double> ticks[3];
   int cubes[3];
   for (int axis = 0; axis < 3; ++axis) {
@@ -41,9 +51,13 @@ Tetrahedra::Tetrahedra(const Box& box, int cells_across) {
       if (order >= 3) std::swap(cell.corners[0], cell.corners[1]), std::swap(cell.neighbours[0], cell.neighbours[1]);
       cells_.push_back(cell);
     }
-  longest_.resize(size());
-  is_fresh_.resize(size());
-  for (Index cell = 0; cell < size(); ++cell) note_change(cell);
+  states_.resize(size());
+  // All later ones follow this order, which keeps neighbours in the cache together.
+  Buffer<Point> firsts(size() / 6);
+  for (Index cube = 0; cube < firsts.size(); ++cube) firsts[cube] = points[cells_[6 * cube].corners[0]];
+  Job serial(1);
+  for (const Word key : spatial_order(serial, firsts.data(), firsts.size()))
+    for (Index order = 0; order < 6; ++order) note_change(6 * Index(key) + order);
 }
 
 void Tetrahedra::note_change(Index cell) {
@@ -57,13 +71,14 @@ void Tetrahedra::note_change(Index cell) {
     longest = span > most ? edge : longest;
     most = larger(most, span);
   }
-  longest_[cell] = std::uint8_t(longest);
   for (const Index vertex : corners) cell_at_[vertex] = cell;
-  if (!std::exchange(is_fresh_[cell], true)) fresh_.push_back(cell);
+  const double span = std::sqrt(most), volume = dot(cross(at[1] - at[0], at[2] - at[0]), at[3] - at[0]);
+  const State state = {float(span), std::uint8_t(longest), true, volume > kPlump * span * most};
+  if (!std::exchange(states_[cell], state).is_fresh) fresh_.push_back(cell);
 }
 
 std::vector<Index> Tetrahedra::take_fresh() {
-  for (const Index cell : fresh_) is_fresh_[cell] = false;
+  for (const Index cell : fresh_) states_[cell].is_fresh = false;
   return std::exchange(fresh_, {});
 }
 
@@ -108,8 +123,7 @@ Index Tetrahedra::split_ring(const Edge& edge, const Point& point) {
   parents.push_back(edge);
   cell_at_.push_back(kNone);
   cells_.resize(size() + ring_.size());
-  longest_.resize(size());
-  is_fresh_.resize(size());
+  states_.resize(size());
   for (Index at = 0; at < ring_.size(); ++at) {
     const Index old = ring_[at], made = first_new + at;
     Tetrahedron &kept = cells_[old], &half = cells_[made] = kept;
@@ -132,10 +146,8 @@ Index Tetrahedra::split_ring(const Edge& edge, const Point& point) {
 void Tetrahedra::bisect(Index cell) {
   for (const Edge edge = longest_edge(cell); cells_[cell].has(edge[0]) && cells_[cell].has(edge[1]);) {
     gather_ring(cell, edge);
-    const double enough = 1.1 * squared(points[edge[0]] - points[edge[1]]);
     const auto longer = std::find_if(ring_.begin(), ring_.end(), [&](Index other) {
-      const Edge theirs = longest_edge(other);
-      return squared(points[theirs[0]] - points[theirs[1]]) > enough;
+      return span(other) > (states_[other].is_plump ? kPlumpLeeway : kLeeway) * span(cell);
     });
     if (longer == ring_.end())
       split_ring(edge, points[edge[0]] + 0.5 * (points[edge[1]] - points[edge[0]]));

@@ -32,16 +32,18 @@ class Tetrahedra {
   std::size_t size() const { return cells_.size(); }
   const Tetrahedron& operator[](Index cell) const { return cells_[cell]; }
   Edge longest_edge(Index cell) const {
-    const int* ends = kEdgeCorners[longest_[cell]];
+    const int* ends = kEdgeCorners[states_[cell].longest];
     return {cells_[cell].corners[ends[0]], cells_[cell].corners[ends[1]]};
   }
+  // The length of that edge.
+  double span(Index cell) const { return states_[cell].span; }
   double length_of(const Edge& edge) const { return length(points[edge[0]] - points[edge[1]]); }
 
   // Every tetrahedron that has the vertex as a corner. For one thread at a time.
   void star_of(Index vertex, std::vector<Index>& star) const;
   // Adds a vertex on an edge of `cell`.
   Index split(Index cell, const Edge& edge, const Point& point);
-  // Halves the longest edge, after any longer ones around it, which keeps the tetrahedra well shaped.
+  // Halves the longest edge, after any much longer ones around it, which keeps the tetrahedra well shaped.
   void bisect(Index cell);
   // The tetrahedron that holds a point of the box, found by walking from another.
   Index locate(const Point& point, Index cell) const;
@@ -51,14 +53,25 @@ class Tetrahedra {
   std::vector<Index> take_fresh();
   void mark_all_fresh() {
     for (Index cell = 0; cell < size(); ++cell)
-      if (!std::exchange(is_fresh_[cell], true)) fresh_.push_back(cell);
+      if (!std::exchange(states_[cell].is_fresh, true)) fresh_.push_back(cell);
   }
-  bool is_fresh(Index cell) const { return is_fresh_[cell]; }
+  bool is_fresh(Index cell) const { return states_[cell].is_fresh; }
+  // Tetrahedra that are near each other lie far apart in memory, so loops over them ask for each in advance.
+  // Unless it is inlined, GCC drops a call that has no other effect.
+  [[gnu::always_inline]] void prefetch(Index cell) const {
+    __builtin_prefetch(&cells_[cell]), __builtin_prefetch(&states_[cell]);
+  }
 
   Buffer<Point> points;
   Buffer<Edge> parents;  // for each vertex, the edge that it split; itself twice on the first grid
 
  private:
+  struct State {
+    float span = 0;
+    std::uint8_t longest = 0;
+    bool is_fresh = false, is_plump = false;
+  };
+
   // Six times the signed volume, with a point in place of one corner.
   double volume_with(const Tetrahedron& cell, int slot, const Point& point) const;
   void gather_ring(Index cell, const Edge& edge);
@@ -66,7 +79,7 @@ class Tetrahedra {
   void note_change(Index cell);
 
   Buffer<Tetrahedron> cells_;
-  std::vector<std::uint8_t> longest_, is_fresh_;
+  Buffer<State> states_;
   mutable std::vector<std::uint8_t> is_listed_;  // scratch of `star_of`
   Buffer<Index> cell_at_;                        // one for each vertex
   std::vector<Index> fresh_, ring_;

@@ -83,6 +83,7 @@ void bind_marching(nb::module_& module);
 void bind_offload(nb::module_& module);
 void bind_meshes(nb::module_& module);
 void bind_sampling(nb::module_& module);
+void bind_tape(nb::module_& module);
 void bind_formats(nb::module_& module);
 void bind_audits(nb::module_& module);
 

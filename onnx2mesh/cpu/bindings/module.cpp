@@ -7,6 +7,7 @@ NB_MODULE(_native, module) {
   o2m::bind_offload(module);
   o2m::bind_meshes(module);
   o2m::bind_sampling(module);
+  o2m::bind_tape(module);
   o2m::bind_formats(module);
   o2m::bind_audits(module);
 }

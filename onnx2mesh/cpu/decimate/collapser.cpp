@@ -11,7 +11,7 @@ constexpr int kMostStrikes = 4;
 constexpr std::size_t kLargestFan = 48;
 // A triangle's height over its length. The distance check often cannot vouch for a sliver, so collapses that are
 // made on trust leave none.
-constexpr double kThinnest = 2e-3, kThinnestTrusted = 0.05, kThinnestSampled = 0.015;
+constexpr double kThinnest = 2e-3, kThinnestTrusted = 0.05, kThinnestSampled = 0.015, kNeedle = 0.1;
 constexpr double kLeeway = 1.25;  // a needle between two rings gets a little longer when either ring loses a vertex
 constexpr double kLossless = 1e-14;
 constexpr double kFamiliar = 0.1, kRimShare = 0.3;  // of a quadric's weight
@@ -73,6 +73,12 @@ double plumpness(Vec3 normal, Vec3 ahead, Vec3 behind) {
   return longest > 0 ? squared(normal) / (longest * longest) : 0;
 }
 
+double thinnest_for(const WorkingMesh& work, Pass::Kind kind) {
+  return work.reference && kind == Pass::kTrusted ? kThinnestTrusted
+         : kind == Pass::kWitnessed               ? kThinnestSampled
+                                                  : kThinnest;
+}
+
 bool is_within_angle(Vec3 a, Vec3 b, double cosine) {
   return dot(a, b) > 0 && dot(a, b) * dot(a, b) > cosine * cosine * squared(a) * squared(b);
 }
@@ -90,27 +96,34 @@ double collapse_cost(const WorkingMesh& work, Index edge, Pass::Kind kind) {
                  freedom.end ? cost_at(work, quadric, work.points[end], span) : HUGE_VAL);
 }
 
-// Lists the neighbours of both ends and the faces that stay. False if they leave the part.
+// Lists the fans of both ends. False if they leave the part.
 bool Collapser::gather(Index edge, const Index* part_of) {
-  const Index ends[2] = {mesh_.from(edge), mesh_.to(edge)};
+  const Index ends[2] = {mesh_.from(edge), mesh_.to(edge)}, part = part_of[ends[0]];
   bool is_inside = true;
   for (int side = 0; side < 2; ++side) {
-    neighbours_[side].clear();
-    mesh_.for_each_neighbour(ends[side], [&](Index other) {
-      neighbours_[side].push_back(other);
-      is_inside &= part_of[other] == part_of[ends[0]];
+    fans_[side].clear(), neighbours_[side].clear();
+    const auto add = [&](Index other) { neighbours_[side].push_back(other), is_inside &= part_of[other] == part; };
+    mesh_.around(ends[side], [&](Index spoke) {
+      fans_[side].push_back(spoke);
+      add(mesh_.to(spoke));
+      if (mesh_.twin(mesh_.previous(spoke)) == kNone) add(mesh_.from(mesh_.previous(spoke)));
     });
   }
-  if (!is_inside) return false;
+  return is_inside;
+}
+
+void Collapser::list_spokes(Index edge, bool only_at_start) {
   spokes_.clear();
-  for (int side = 0; side < 2; ++side)
-    mesh_.around(ends[side], [&](Index spoke) {
-      const Index ahead = mesh_.to(spoke), behind = mesh_.from(mesh_.previous(spoke));
-      if (ahead == ends[1 - side] || behind == ends[1 - side]) return;
-      const Corners corners = {work_.points[ends[side]], work_.points[ahead], work_.points[behind]};
-      spokes_.push_back({spoke, corners[1], corners[2], normal_of(corners)});
-    });
-  return true;
+  for (int side = 0; side < (only_at_start ? 1 : 2); ++side) {
+    Index* kept = fans_[side].data();
+    for (const Index spoke : fans_[side])
+      *kept = spoke, kept += (spoke / 3 != edge / 3) & (spoke / 3 != mesh_.twin(edge) / 3);
+    const Point& apex = work_.points[side ? mesh_.to(edge) : mesh_.from(edge)];
+    for (const Index* spoke = fans_[side].data(); spoke != kept; ++spoke) {
+      const Point &ahead = work_.points[mesh_.to(*spoke)], &behind = work_.points[mesh_.from(mesh_.previous(*spoke))];
+      spokes_.push_back({*spoke, ahead, behind, cross(ahead - apex, behind - apex)});
+    }
+  }
 }
 
 // The link condition: the two ends share no neighbour but the tips of the edge's own faces.
@@ -125,7 +138,8 @@ bool Collapser::keeps_topology(Index edge) const {
     if (side != kNone && mesh_.twin(mesh_.next(side)) == kNone && mesh_.twin(mesh_.previous(side)) == kNone)
       return false;
   const bool is_closed = mesh_.kind(mesh_.from(edge)) == mesh_.kInner && mesh_.kind(mesh_.to(edge)) == mesh_.kInner;
-  return shared == (twin == kNone ? 1 : 2) && spokes_.size() > (is_closed ? 2 : 0);
+  return shared == (twin == kNone ? 1 : 2) &&
+         fans_[0].size() + fans_[1].size() > std::size_t(2 * shared + 2 * is_closed);
 }
 
 // No face turns over, and none gets thinner than is healthy, or much thinner than the thinnest is now.
@@ -137,7 +151,12 @@ bool Collapser::keeps_shape(const Point& point, double least) const {
     const Vec3 ahead = spoke.ahead - point, behind = spoke.behind - point, normal = cross(ahead, behind);
     // A sliver's own normal may point anywhere, so the whole fan's counts too.
     if (!is_within_angle(normal, spoke.normal, 0.3) && !is_within_angle(normal, overall, 0.7)) return false;
-    thinnest = smaller(thinnest, plumpness(normal, ahead, behind));
+    const double own = plumpness(normal, ahead, behind);
+    // A needle along a curve stands on its side, and no later collapse removes it.
+    if (own < kNeedle * kNeedle && !is_within_angle(normal, spoke.normal, 0.95) &&
+        !is_within_angle(normal, overall, 0.95))
+      return false;
+    thinnest = smaller(thinnest, own);
   }
   if (thinnest >= least * least) return true;
   return std::any_of(spokes_.begin(), spokes_.end(), [&](const Spoke& spoke) {
@@ -236,6 +255,7 @@ bool Collapser::blunt(Point& point) const {
 
 bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
   if (!keeps_topology(edge)) return false;
+  list_spokes(edge, false);
   const Index start = mesh_.from(edge), end = mesh_.to(edge);
   const Freedom freedom = freedom_of(work_, edge, pass.kind);
   const Quadric quadric = work_.quadrics[start] + work_.quadrics[end];
@@ -249,11 +269,7 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
                      freedom.anywhere ? 1.01 * cost_at(work_, quadric, places[2].point, span) : HUGE_VAL};
   for (double* cost; *(cost = std::min_element(costs, costs + 3)) <= 1.02 * pass.dearest; *cost = HUGE_VAL) {
     Placement place = places[cost - costs];
-    const bool is_trusted = work_.reference && pass.kind == Pass::kTrusted;
-    if (!keeps_shape(place.point, is_trusted                      ? kThinnestTrusted
-                                  : pass.kind == Pass::kWitnessed ? kThinnestSampled
-                                                                  : kThinnest))
-      continue;
+    if (!keeps_shape(place.point, thinnest_for(work_, pass.kind))) continue;
     if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, quadric)) return false;
     Anchor anchor;
     if (pass.kind == Pass::kChecked && !stays_close(edge, place, anchor)) {
@@ -267,26 +283,62 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
   return false;
 }
 
+bool Collapser::try_removal(Index edge, const Pass& pass, Word time) {
+  const Index start = mesh_.from(edge), end = mesh_.to(edge);
+  const Quadric quadric = work_.quadrics[start] + work_.quadrics[end];
+  const Placement place = {work_.points[end], work_.sites[end].source};
+  if (cost_at(work_, quadric, place.point, 0) > pass.dearest || !freedom_of(work_, edge, pass.kind).end ||
+      !gather(edge, pass.part_of) || !keeps_topology(edge))
+    return false;
+  list_spokes(edge, true);
+  if (!keeps_shape(place.point, thinnest_for(work_, pass.kind)) ||
+      (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, quadric)))
+    return false;
+  work_.collapse(edge, place, nullptr, time);
+  return true;
+}
+
 // Far below the distance, the order of the collapses hardly matters. Each vertex then tries only its shortest edge, in
 // the order of memory, which spares ranking all the edges.
 std::size_t Collapser::sweep(const Pass& pass, const Index* first, const Index* last) {
   std::size_t removed = 0;
   Word time = pass.time;
-  for (const Index* vertex = first; vertex != last; ++vertex) {
-    if (!work_.is_live[*vertex] || work_.sites[*vertex].time > pass.time) continue;
-    job_.check();
-    Index shortest = kNone;
-    double least = HUGE_VAL;
-    mesh_.around(*vertex, [&](Index edge) {
-      if (pass.part_of[mesh_.to(edge)] != pass.part_of[*vertex]) return;
-      if (const double span = squared(work_.points[mesh_.to(edge)] - work_.points[*vertex]); span < least * (1 - 1e-6))
-        least = span, shortest = edge;
-    });
-    if (shortest == kNone) continue;
-    const std::size_t faces = mesh_.twin(shortest) == kNone ? 1 : 2;
-    if (gather(shortest, pass.part_of) && try_collapse(shortest, pass, ++time)) removed += faces;
+  // A part is swept again while it is in the cache.
+  waiting_.assign(first, last);
+  for (std::size_t before = 2 * waiting_.size(); waiting_.size() < before - before / 6;) {
+    before = waiting_.size();
+    const Word start = time;
+    for (std::size_t at = 0; at < before; ++at) {
+      const Index vertex = waiting_[at];
+      if (start == pass.time)
+        work_.prefetch(waiting_[std::min(at + 32, before - 1)], waiting_[std::min(at + 16, before - 1)]);
+      if (!work_.is_live[vertex] || work_.sites[vertex].time > start) continue;
+      job_.check();
+      const Index edge = shortest_edge(vertex, pass.part_of);
+      if (edge == kNone) continue;
+      const std::size_t faces = mesh_.twin(edge) == kNone ? 1 : 2;
+      if (pass.only_removes ? try_removal(edge, pass, ++time)
+                            : gather(edge, pass.part_of) && try_collapse(edge, pass, ++time))
+        removed += faces;
+    }
+    const auto is_gone = [&](Index vertex) { return !work_.is_live[vertex]; };
+    waiting_.erase(std::remove_if(waiting_.begin(), waiting_.end(), is_gone), waiting_.end());
   }
   return removed;
+}
+
+// None if the vertex has a neighbour in another part.
+Index Collapser::shortest_edge(Index vertex, const Index* part_of) const {
+  Index shortest = kNone;
+  double least = HUGE_VAL;
+  bool is_inside = true;
+  mesh_.around(vertex, [&](Index edge) {
+    if (!(is_inside &= part_of[mesh_.to(edge)] == part_of[vertex])) return;
+    const double span = squared(work_.points[mesh_.to(edge)] - work_.points[vertex]);
+    shortest ^= (shortest ^ edge) & -Index(span < least * (1 - 1e-6));
+    least = smaller(least, span);
+  });
+  return is_inside ? shortest : kNone;
 }
 
 std::size_t Collapser::run(const Pass& pass, const Index* first, const Index* last, std::size_t quota) {

@@ -19,7 +19,8 @@ struct Pass {
   Kind kind;
   double dearest;  // the highest cost to accept
   const Index* part_of;
-  Word time;  // later than every earlier pass's collapses
+  Word time;          // later than every earlier pass's collapses
+  bool only_removes;  // the edge's end stays where it is, so half as many faces change
 };
 
 // The quadric error of collapsing an edge, as a mean if there is a distance to keep and else as a total.
@@ -35,13 +36,16 @@ class Collapser {
   std::size_t sweep(const Pass& pass, const Index* first, const Index* last);
 
  private:
+  Index shortest_edge(Index vertex, const Index* part_of) const;
   bool gather(Index edge, const Index* part_of);
+  void list_spokes(Index edge, bool only_at_start);
   bool keeps_topology(Index edge) const;
   bool keeps_shape(const Point& point, double least) const;
   bool stays_close(Index edge, const Placement& placement, Anchor& anchor);
   bool keeps_witnesses(Index edge, const Point& point, const Quadric& quadric);
   bool blunt(Point& point) const;
   bool try_collapse(Index edge, const Pass& pass, Word time);
+  bool try_removal(Index edge, const Pass& pass, Word time);
 
   // A face that stays, by its half-edge that leaves the collapsing edge.
   struct Spoke {
@@ -56,8 +60,10 @@ class Collapser {
   PatchCheck patch_check_;
   WitnessCheck witness_check_;
   std::vector<Word> candidates_;
+  std::vector<Index> waiting_;
   std::vector<Spoke> spokes_;
-  std::vector<Index> neighbours_[2];
+  // Of the edge's two ends: the half-edges that leave each, and its neighbours.
+  std::vector<Index> fans_[2], neighbours_[2];
 };
 
 }  // namespace o2m

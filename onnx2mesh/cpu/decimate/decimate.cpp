@@ -94,15 +94,15 @@ class Decimation {
   }
 
   TriangleMesh run_with_witnesses() {
-    sweep(Pass::kWitnessed, kWitnessedError / 2);
+    sweep(Pass::kWitnessed, 0.7 * kWitnessedError);
     // Most meshes make no crossing, and are searched for them once. Taking one back undoes all that came after it
     // nearby, so where that has cost many faces, the search is made after each pass.
     for (const bool is_wary : {false, true}) {
-      for (int idle = 0; idle < 4;) {
+      for (int idle = 0; idle < 3;) {
         const std::size_t before = faces_;
         const bool tried_all = pass(Pass::kWitnessed, std::pow(kWitnessedError * work_.limit, 2), kInParts);
         if (is_wary) settle_and_count(false);
-        idle = faces_ < before - before / 64 ? 0 : idle + (tried_all ? 2 : 1);
+        idle = faces_ < before - before / 24 ? 0 : idle + (tried_all ? 2 : 1);
       }
       const std::size_t hoped = faces_;
       settle_and_count(false);
@@ -112,13 +112,14 @@ class Decimation {
   }
 
  private:
-  enum Order { kSweep, kInParts, kWhole };
+  enum Order { kRemovals, kSweep, kInParts, kWhole };
 
   void sweep(Pass::Kind kind, double error) {
-    for (std::size_t before = 2 * faces_; faces_ > target_ && faces_ < before - before / 5;) {
-      before = faces_;
-      pass(kind, error * error * work_.limit * work_.limit, kSweep);
-    }
+    for (const Order order : {kRemovals, kSweep})
+      for (std::size_t before = 3 * faces_; faces_ > target_ && faces_ < before / 2;) {
+        before = faces_;
+        pass(kind, error * error * work_.limit * work_.limit, order);
+      }
   }
 
   // Large faces reach across the parts, so the last passes take the mesh whole.
@@ -128,7 +129,7 @@ class Decimation {
       const std::size_t before = faces_;
       const bool tried_all = pass(kind, limit, idle >= 2 ? kWhole : kInParts);
       if (faces_ < before) settle_and_count(false);
-      const bool gained = faces_ < before - (work_.reference ? before / 100 : 0);
+      const bool gained = faces_ < before - (work_.reference ? before / 40 : 0);
       idle = gained ? (idle >= 2 ? 2 : 0) : idle + (tried_all || ++fruitless > 64);
     }
     std::fill(work_.refused.begin(), work_.refused.end(), false);
@@ -163,7 +164,7 @@ class Decimation {
     const std::vector<Index> vertices = live_vertices();
     const std::size_t wanted = faces_ - target_;
     const double share = std::clamp(1.5 * double(wanted) / double(faces_), 0.02, kShare);
-    const double dearest = order == kSweep ? limit : std::min(limit, cost_at_share(vertices, share, kind));
+    const double dearest = order <= kSweep ? limit : std::min(limit, cost_at_share(vertices, share, kind));
     int depth = 0;
     if (order != kWhole && wanted > faces_ / 200)
       while (vertices.size() >> depth > (depth < 4 ? 1500u : 4000u)) ++depth;
@@ -174,14 +175,14 @@ class Decimation {
     auto parts =
         distribute_indices<Index>(job_, vertices.size(), partition.parts(),
                                   [&](std::size_t at, const auto& put) { put(part_of_[vertices[at]], vertices[at]); });
-    const Pass settings = {kind, dearest, part_of_.data(), passes_ << 32};
+    const Pass settings = {kind, dearest, part_of_.data(), passes_ << 32, order == kRemovals};
     std::atomic<std::size_t> removed{0};
     for_each_task_with(
         job_, parts.count(), [&] { return Collapser(work_, job_); },
         [&](Collapser& collapser, std::size_t part) {
           // Each part may go one over its quota, and together they must not pass the target.
           const std::size_t quota = wanted * std::size_t(parts.end(part) - parts.begin(part)) / vertices.size();
-          removed += order == kSweep ? collapser.sweep(settings, parts.begin(part), parts.end(part))
+          removed += order <= kSweep ? collapser.sweep(settings, parts.begin(part), parts.end(part))
                                      : collapser.run(settings, parts.begin(part), parts.end(part),
                                                      depth && quota ? quota - 1 : quota);
         });

@@ -1,5 +1,7 @@
 #include "cpu/decimate/half_edges.h"
 
+#include <numeric>
+
 namespace o2m {
 
 HalfEdgeMesh::HalfEdgeMesh(Job& job, Buffer<Triangle> triangles, std::size_t vertices)
@@ -9,41 +11,53 @@ HalfEdgeMesh::HalfEdgeMesh(Job& job, Buffer<Triangle> triangles, std::size_t ver
       kinds_(vertices),
       is_live_(triangles_.size(), true) {
   constexpr Index kSpan = 2048;
-  struct Link {
-    Index to, edge;
-  };
-  auto links = distribute_indices<Link>(
+  // The half-edges that leave each vertex, by a counting sort in two steps.
+  auto spans = distribute_indices<Index>(
       job, twins_.size(), vertices / kSpan + 1,
-      [&](std::size_t edge, const auto& put) { put(from(Index(edge)) / kSpan, Link{to(Index(edge)), Index(edge)}); });
-  Buffer<Index> ends(vertices + 1);  // of each vertex's links, one place on
+      [&](std::size_t edge, const auto& put) { put(from(Index(edge)) / kSpan, Index(edge)); });
+  constexpr Index kFew = 8;
+  Buffer<Index> ends(vertices + 1), edges(twins_.size()), tips(twins_.size() + kFew);  // `ends` is one place on
   ends[0] = 0;
-  for_each_task(job, links.count(), [&](std::size_t span) {
-    const Index base = Index(span * kSpan);
-    Link* link = links.begin(span);
-    sort_by_digit(
-        link, links.end(span), kSpan, [&](const Link& a) { return from(a.edge) - base; },
-        [&](const Link& a, const Link& b) {
-          return (Word(from(a.edge)) << 32 | a.to) < (Word(from(b.edge)) << 32 | b.to);
-        });
-    for (Index vertex = base; vertex < std::min<std::size_t>(vertices, base + kSpan); ++vertex) {
-      for (leaving_[vertex] = kNone; link != links.end(span) && from(link->edge) == vertex; ++link)
-        leaving_[vertex] = std::min(leaving_[vertex], link->edge);
-      ends[vertex + 1] = Index(link - links.items.data());
+  std::fill(tips.end() - kFew, tips.end(), kNone);
+  for_each_task(job, spans.count(), [&](std::size_t span) {
+    const std::size_t base = span * kSpan, last = std::min(vertices, base + kSpan);
+    Index* cursors = ends.data() + 1;
+    std::fill(cursors + base, cursors + last, 0);
+    for (const Index* edge = spans.begin(span); edge != spans.end(span); ++edge) ++cursors[from(*edge)];
+    std::exclusive_scan(cursors + base, cursors + last, cursors + base, Index(spans.starts[span]));
+    for (const Index* edge = spans.begin(span); edge != spans.end(span); ++edge)
+      edges[cursors[from(*edge)]] = *edge, tips[cursors[from(*edge)]++] = to(*edge);
+    for (std::size_t vertex = base, first = spans.starts[span]; vertex < last; first = cursors[vertex++]) {
+      leaving_[vertex] = first == cursors[vertex] ? kNone : edges[first];
+      if (cursors[vertex] - first <= kFew) continue;
+      std::sort(&edges[first], edges.data() + cursors[vertex], [&](Index a, Index b) { return to(a) < to(b); });
+      for (std::size_t at = first; at < cursors[vertex]; ++at) tips[at] = to(edges[at]);
     }
   });
 
-  const Link* all = links.items.data();
-  const auto only_edge = [&](Index start, Index end) {
-    const Link *first = all + ends[start], *last = all + ends[start + 1];
-    if (last - first > 16) first = std::partition_point(first, last, [&](const Link& link) { return link.to < end; });
-    while (first != last && first->to < end) ++first;
-    if (first == last || first->to != end || (first + 1 != last && first[1].to == end)) return kNone;
-    const Index tip = from(previous(first->edge));
-    return tip == start || tip == end || start == end ? kNone : first->edge;
+  // The place of the half-edge between two vertices, or none unless there is just one.
+  const auto only_place = [&](Index start, Index end) {
+    Index first = ends[start], count = 0, sum = 0;
+    if (ends[start + 1] - first > kFew)
+      first = Index(std::lower_bound(&tips[first], &tips[ends[start + 1]], end) - tips.data());
+    const int left = int(ends[start + 1] - first);
+    const Index* few = &tips[first];
+#pragma GCC unroll 1
+    for (int at = 0; at < int(kFew); ++at) {
+      const Index match = -Index((few[at] == end) & (at < left));
+      count -= match, sum += match & Index(at);
+    }
+    return count == 1 ? first + sum : kNone;
   };
-  for_each_index(job, vertices, [&](std::size_t vertex) {
-    for (const Link* link = all + ends[vertex]; link != all + ends[vertex + 1]; ++link)
-      twins_[link->edge] = only_edge(Index(vertex), link->to) == kNone ? kNone : only_edge(link->to, Index(vertex));
+  const auto has_three_corners = [&](Index edge) {
+    const auto [a, b, c] = triangles_[edge / 3];
+    return (a != b) & (b != c) & (c != a);
+  };
+  for_each_index(job, twins_.size(), [&](std::size_t index) {
+    const Index edge = Index(index), place = only_place(to(edge), from(edge));
+    const bool is_paired = place != kNone && only_place(from(edge), to(edge)) != kNone && has_three_corners(edge) &&
+                           has_three_corners(edges[place]);
+    twins_[edge] = is_paired ? edges[place] : kNone;
   });
   for_each_index(job, vertices, [&](std::size_t vertex) {
     Index fan = 0, borders = 0;

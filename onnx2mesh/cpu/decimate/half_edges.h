@@ -24,6 +24,10 @@ class HalfEdgeMesh {
   const Buffer<Triangle>& triangles() const { return triangles_; }
   bool has_face(Index face) const { return is_live_[face]; }
 
+  [[gnu::always_inline]] void prefetch(Index edge) const {
+    __builtin_prefetch(corners() + edge), __builtin_prefetch(&twins_[edge]);
+  }
+
   // Calls `visit(edge)` for each half-edge that leaves the vertex, one for each of its faces.
   template <class Visit>
   void around(Index vertex, const Visit& visit) const {

@@ -51,16 +51,23 @@ class WitnessCheck {
   void move_witnesses(WitnessLists& lists) const;
 
  private:
-  struct Face {
-    Corners corners;
-    Index index;
-    float planes[4][4];  // by component: the face's own, and one through each edge that looks inward
+  using Floats = float __attribute__((vector_size(16)));
+  using Vectors = std::array<Floats, 3>;
+
+  // Four faces side by side, so that a point is measured against all of them without a branch.
+  struct Group {
+    void prepare();
+    Floats squared_distances(const float* point) const;
+
+    Vectors corners[3];
+    Vectors axes[3];  // from the first corner: along the first edge, across it, and the normal
+    struct {
+      Floats middle[2], direction[2], half_length;
+    } edges[3];  // in the first two of those axes
   };
 
-  int home_for(const WitnessLists::Entry& witness, int likeliest) const;
-
-  std::vector<Face> faces_;
-  std::vector<Index> gone_;
+  std::vector<Group> groups_;
+  std::vector<Index> faces_, gone_;
   std::vector<std::pair<Index, Index>> moves_;  // a witness and its new face
 };
 

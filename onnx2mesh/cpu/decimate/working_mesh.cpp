@@ -44,59 +44,63 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance, const
       strikes(input.vertices),
       limit(distance / frame_.size),
       is_checked_later(evidence && evidence->is_checked_later) {
+  Buffer<Evidence::Face> faces(evidence ? input.faces : 0);
+  for_each_index(job, faces.size(), [&](std::size_t face) { faces[face] = evidence->faces[face_sources_[face]]; });
+  for_each_index(job, input.vertices, [&](std::size_t vertex) {
+    if ((is_live[vertex] = mesh.any_edge(Index(vertex)) != kNone))
+      quadrics[vertex] = quadric_at(Index(vertex), evidence ? faces.data() : nullptr);
+  });
   if (evidence) {
-    list_witnesses(*evidence);
+    list_witnesses(job, *evidence, faces.data());
   } else if (distance > 0) {
     reference.emplace(Reference{{}, {}, limit});
     anchors.resize(input.vertices);
     merged_anchors_.resize(input.vertices);
+    take_as_reference(job);
   }
-  for_each_index(job, input.vertices, [&](std::size_t index) {
-    const Index vertex = Index(index);
-    is_live[vertex] = mesh.any_edge(vertex) != kNone;
-    if (!is_live[vertex]) return;
-    const Point& point = points[vertex];
-    Quadric sum{};
-    mesh.around(vertex, [&](Index edge) {
-      const Vec3 ahead = points[mesh.to(edge)] - point, behind = points[mesh.from(mesh.previous(edge))] - point;
-      const Vec3 normal = cross(ahead, behind);
-      const double area = length(normal);
-      if (area > 0)
-        sum = sum +
-              Quadric::of_plane(
-                  point + (evidence ? evidence->faces[face_sources_[edge / 3]].lift / frame_.size / area : 0) * normal,
-                  (1 / area) * normal, area);
-      // A plane that stands on a border edge keeps the border in its place.
-      for (const auto& [side, step] : {std::pair(edge, ahead), std::pair(mesh.previous(edge), behind)})
-        if (mesh.twin(side) == kNone) sum = sum + Quadric::of_plane(point, unit_or_zero(cross(normal, step)), area);
-    });
-    quadrics[vertex] = sum;
-  });
-  if (reference) take_as_reference(job);
 }
 
-void WorkingMesh::list_witnesses(const Evidence& evidence) {
-  std::vector<Index> given_for(input_.faces, kNone);
-  for (Index at = 0; at < evidence.count; ++at) given_for[evidence.witnesses[at].face] = at;
+// With `faces`, each plane is lifted to where the true surface lies on average.
+Quadric WorkingMesh::quadric_at(Index vertex, const Evidence::Face* faces) const {
+  const Point point = points[vertex];
+  const double scale = 1 / frame_.size;
+  Quadric sum{};
+  mesh.around(vertex, [&](Index edge) {
+    const Vec3 ahead = points[mesh.to(edge)] - point, behind = points[mesh.from(mesh.previous(edge))] - point;
+    const Vec3 normal = cross(ahead, behind), up = unit_or_zero(normal);
+    const double area = dot(normal, up);
+    sum = sum + Quadric::of_plane(point + (faces ? scale * faces[edge / 3].lift : 0) * up, up, area);
+    if (mesh.kind(vertex) == HalfEdgeMesh::kInner) return;
+    // A plane that stands on a border edge keeps the border in its place.
+    if (mesh.twin(edge) == kNone) sum = sum + Quadric::of_plane(point, unit_or_zero(cross(normal, ahead)), area);
+    if (mesh.twin(mesh.previous(edge)) == kNone)
+      sum = sum + Quadric::of_plane(point, unit_or_zero(cross(normal, behind)), area);
+  });
+  return sum;
+}
+
+// Each vertex is a witness too.
+void WorkingMesh::list_witnesses(Job& job, const Evidence& evidence, const Evidence::Face* faces) {
   // Where the surface is rough, part of the distance is kept for what lies between the witnesses.
-  const auto allowed_at = [&](Index face) {
-    const double doubt = evidence.faces[face_sources_[face]].doubt, allowed = limit * (1 - doubt * doubt / 2);
-    return allowed * allowed;
-  };
+  const auto allowed_for = [&](double doubt) { return std::pow(limit * (1 - doubt * doubt / 2), 2); };
+  std::vector<float> doubts(input_.vertices);
+  for (Index face = 0; face < input_.faces; ++face)
+    for (const Index vertex : mesh.triangles()[face]) doubts[vertex] = std::max(doubts[vertex], faces[face].doubt);
   witnesses.first.assign(input_.faces, kNone);
   witnesses.entries.reserve(input_.vertices + evidence.count);
+  for (Index vertex = 0; vertex < input_.vertices; ++vertex)
+    if (is_live[vertex]) witnesses.add(points[vertex], mesh.any_edge(vertex) / 3, allowed_for(doubts[vertex]));
+
+  std::vector<Index> given_for(input_.faces, kNone), given(input_.faces);
+  for (Index at = 0; at < evidence.count; ++at) given_for[evidence.witnesses[at].face] = at;
+  for_each_index(job, input_.faces, [&](std::size_t face) { given[face] = given_for[face_sources_[face]]; });
   for (Index face = 0; face < input_.faces; ++face) {
-    for (const Index vertex : mesh.triangles()[face])
-      if (mesh.any_edge(vertex) / 3 == face) {
-        double least = HUGE_VAL;
-        mesh.around(vertex, [&](Index edge) { least = smaller(least, allowed_at(edge / 3)); });
-        witnesses.add(points[vertex], face, least);
-      }
-    if (const Index given = given_for[face_sources_[face]]; given != kNone) {
-      const Point point = frame_.to_unit(evidence.witnesses[given].point);
-      const double off = squared(point - nearest_on_triangle(point, corners_of(mesh.triangles()[face], points.data())));
-      witnesses.add(point, face, larger(allowed_at(face), off));
-    }
+    if (const Index later = given[std::min<std::size_t>(face + 32, input_.faces - 1)]; later != kNone)
+      __builtin_prefetch(&evidence.witnesses[later]);
+    if (given[face] == kNone) continue;
+    const Point point = frame_.to_unit(evidence.witnesses[given[face]].point);
+    const double off = squared(point - nearest_on_triangle(point, corners_of(mesh.triangles()[face], points.data())));
+    witnesses.add(point, face, larger(allowed_for(faces[face].doubt), off));
   }
 }
 

@@ -33,6 +33,15 @@ class WorkingMesh {
   // Takes back the last merge into a vertex, after the later ones around it. Appends the vertices that change.
   void split(Index vertex, std::vector<Index>& changed);
 
+  // Asks for the memory of one vertex, and for that around another, which was the first some turns ago.
+  [[gnu::always_inline]] void prefetch(Index later, Index sooner) const {
+    __builtin_prefetch(&points[later]), __builtin_prefetch(&sites[later]), __builtin_prefetch(&merges_[later]);
+    __builtin_prefetch(&quadrics[later]), __builtin_prefetch(&quadrics[later].constant);
+    const Index edge = mesh.any_edge(sooner);
+    mesh.prefetch(edge);
+    if (!witnesses.first.empty()) __builtin_prefetch(&witnesses.first[edge / 3]);
+  }
+
   // Measures from the mesh as it is now.
   void take_as_reference(Job& job);
 
@@ -45,7 +54,8 @@ class WorkingMesh {
 
  private:
   Buffer<Triangle> arrange(Job& job);
-  void list_witnesses(const Evidence& evidence);
+  Quadric quadric_at(Index vertex, const Evidence::Face* faces) const;
+  void list_witnesses(Job& job, const Evidence& evidence, const Evidence::Face* faces);
 
   // Kept under the vertex that went: what the one that stayed was before.
   struct Merge {

@@ -216,6 +216,42 @@ struct PreciseTerm {
 };
 constexpr int kPreciseRows = 9;
 
+// A tape keeps each value of a model as a row, with a column for each of this many points.
+constexpr int kTapePoints = 64;
+enum class TapeOperation {
+  kProduct,
+  kAdd,
+  kSubtract,
+  kMultiply,
+  kDivide,
+  kMin,
+  kMax,
+  kLess,
+  kLessOrEqual,
+  kWhere,
+  kAbs,
+  kSqrt,
+  kExp,
+  kExpLessOne,
+  kSoftplus,
+  kSin,
+  kCos
+};
+
+// Fills `count` rows from `first` on. Each has `inputs` operands: rows, or the complements of places in `constants`.
+// In a product all share their operands, and the constants are panels of `kTile` columns of weights, the biases last.
+struct TapeStep {
+  TapeOperation operation;
+  int first, count, inputs;
+  const int* operands;
+  const float* constants;
+};
+
+// Scratch: where an input of a product starts, in the rows and in a panel.
+struct TapeInput {
+  int row, weights;
+};
+
 struct SimdLoops {
   // A node's form is the sum of weight * form over the feeds, and its error that of |weight| * error.
   void (*combine)(const Feeds& feeds, const Symbols& symbols, const LayerForms& layer);
@@ -240,6 +276,7 @@ struct SimdLoops {
   void (*trace_group)(const PatchTables& patch, CellGroup& group);
   // Drops the parts in which the field keeps its sign, or is strictly monotone along a mix of the level directions.
   void (*sift_boxes)(const ScaledNet& net, BoxGroup& group);
+  void (*run_tape_step)(const TapeStep& step, float* rows, TapeInput* scratch);
   int group_size;
 };
 
