@@ -22,8 +22,8 @@ from .noise import reachable_tolerance
 # The share of the tolerance within which decimation keeps the known points of the surface. The rest is for what lies
 # between them.
 _DECIMATION_SHARE = 0.72
-# A miss of so many tolerances is decimated again, within this share, from at most so many faces.
-_FOLD, _CHECKED_SHARE, _MOST_TO_DECIMATE_AGAIN = 1.15, 0.45, 150_000
+# After a miss, a mesh of at most so many faces is decimated again within these shares.
+_MOST_TO_DECIMATE_AGAIN, _SHARES_OF_A_RETRY = 150_000, (0.62, 0.5)
 # The floor of an unsigned distance grazes the level everywhere, and would be refined until memory ends.
 _MOST_SAMPLES_OF_A_VALLEY = 500_000
 _BYTES_PER_SAMPLE = 400
@@ -42,12 +42,12 @@ def mesh_adaptively(surface: Surface, tolerance: float, settings: Settings, prom
         sampled = _sampled(surface, tolerance, settings)
     arrays = _decimated(surface, sampled, _DECIMATION_SHARE * tolerance)
     mesh = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
-    if (mesh.report["max_distance"] or 0) > _FOLD * tolerance and len(sampled) <= _MOST_TO_DECIMATE_AGAIN:
-        # Witnesses do not see a fold that opens within the solid. The slower decimator checks all of each face.
-        with stage("decimating"):
-            arrays = decimated(*sampled.arrays(), distance=_CHECKED_SHARE * tolerance)
-        other = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
-        mesh = min(mesh, other, key=lambda each: each.report["max_distance"] or 0)
+    # Witnesses do not see a fold that opens behind a rim. Such folds come by chance, and seldom twice.
+    for share in _SHARES_OF_A_RETRY if len(sampled) <= _MOST_TO_DECIMATE_AGAIN else ():
+        if (largest := mesh.report["max_distance"] or 0) > tolerance:
+            arrays = _decimated(surface, sampled, share * tolerance)
+            other = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
+            mesh = other if (other.report["max_distance"] or 0) < max(tolerance, 0.8 * largest) else mesh
     if (largest := mesh.report["max_distance"] or 0) > tolerance:
         mesh.report["warnings"].append(
             f"The tolerance {promised or tolerance:.3g} {'may not be' if promised else 'is not'} met everywhere: in "

@@ -19,9 +19,9 @@ from .solid import Solid
 # A triangle that keeps a tolerance t where the surface has a radius r has an area of about r t, and r is typically a
 # hundredth of the box. Where a valley's floor grazes the level, sampling needs some triangles for each t by t.
 _RADII_IN_A_BOX, _TRIANGLES_ON_A_FLOOR = 100, 10
-# A polygon of the exact mesh costs about as much as a sampled triangle, and its distance is proven. That is worth this
-# factor in time.
-_PREFERENCE = 3
+# A polygon of the exact mesh costs about twice as much as a sampled triangle. But its distance is proven, which is
+# worth three times the time.
+_PREFERENCE = 1.5
 
 
 @dataclass(frozen=True)

@@ -70,9 +70,8 @@ def test_sharp_edges_a_thin_plate_and_a_thin_rod_are_kept(shift):
 def test_a_trained_network_against_its_exact_mesh(knot):
     mesh = onnx2mesh.extract(MODELS / "knot.onnx", method="adaptive", tolerance=TOLERANCE)
     distances = truth.distances_between(knot, mesh)
-    assert (distances > TOLERANCE).mean() < 0.001 and distances.max() < 2 * TOLERANCE and mesh.report["euler"] == 0
-    if distances.max() > TOLERANCE:
-        pytest.xfail("The floor of a narrow crease can lie between the samples, as docs/tolerance.md says.")
+    # The floor of a narrow crease can lie between the samples, as docs/tolerance.md says.
+    assert (distances > TOLERANCE).mean() < 0.0002 and distances.max() < 1.2 * TOLERANCE and mesh.report["euler"] == 0
 
 
 def test_a_small_ball_between_the_first_samples_is_found():

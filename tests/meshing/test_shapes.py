@@ -7,15 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import onnx2mesh
+from onnx2mesh.base.arrays import unit
 
 from .. import truth
 from ..networks import Graph
 
 TOLERANCE = 0.001
-
-
-def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 class Solid:
@@ -114,11 +111,32 @@ def test_check_and_compare_see_a_small_part_vanish():
     assert not onnx2mesh.check(whole, mesh, tolerance=0.002)["ok"]
 
 
-def test_a_washer_of_needles_is_decimated():
-    washer = trimesh.creation.annulus(0.3, 1, 0.1, sections=300)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sharp_rim_hides_no_fold(seed):
+    """A cube less a ball. Faces that fold over behind its rims would lie deep in the solid."""
+    rng, g = np.random.default_rng(seed), Graph(opset=13)
+    cube, ball = Solid("box", rng), Solid("ball", rng)
+    cube.sizes, ball.sizes, ball.center = np.full(3, 0.2), np.full(3, 0.26), cube.center
+    mesh = onnx2mesh.extract(g.model(g.Max(cube.nodes(g), g.Neg(ball.nodes(g)))), tolerance=TOLERANCE)
+    points = np.einsum("sk,fkd->sfd", rng.dirichlet([0.5] * 3, 100), mesh.vertices[mesh.faces]).reshape(-1, 3)
+    assert np.abs(np.maximum(cube(points), -ball(points))).max() <= TOLERANCE
+    assert mesh.report["euler"] == -8 and len(mesh.faces) < 2000 and not mesh.report["warnings"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_tip_of_a_slender_cone_is_reached(seed):
+    g, cone = Graph(opset=13), Solid("cone", np.random.default_rng(seed))
+    cone.angle = np.radians(5)
+    mesh = onnx2mesh.extract(g.model(cone.nodes(g)), tolerance=TOLERANCE)
+    assert truth.distances_to(cone.center[None], mesh.vertices, mesh.faces)[0] <= TOLERANCE
+
+
+@pytest.mark.parametrize("sections", [300, 400, 469])
+def test_a_washer_of_needles_is_decimated(sections):
+    washer = trimesh.creation.annulus(0.3, 1, 0.1, sections=sections)
     fine = onnx2mesh.Mesh(np.array(washer.vertices), np.array(washer.faces))
     coarse = fine.simplify(tolerance=0.01)
-    assert len(coarse.faces) < 400 and truth.distances_between(fine, coarse).max() <= 0.01
+    assert len(coarse.faces) < 250 and truth.distances_between(fine, coarse).max() <= 0.01
 
 
 def test_smoothing_does_not_depend_on_how_large_the_triangles_are():

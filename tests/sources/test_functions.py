@@ -117,7 +117,9 @@ def test_colours_from_a_function_or_an_output():
         (ball, {"colors": lambda p, view: 0.5 - view / 2, "view_input": "view"}),
     ]:
         mesh = onnx2mesh.extract(model, tolerance=0.001, **options)
-        np.testing.assert_allclose(mesh.colors, mesh.vertices + 0.5, atol=0.03)
+        # A view is the mesh's normal. Within a tolerance t of a ball, that is off by up to sqrt(4 t / radius).
+        slack = np.sqrt(4 * 0.001 / 0.5) / 2 if "view_input" in options else 0.005
+        np.testing.assert_allclose(mesh.colors, mesh.vertices + 0.5, atol=slack)
 
 
 def test_the_tools_take_a_function():

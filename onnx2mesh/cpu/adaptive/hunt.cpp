@@ -32,13 +32,8 @@ void Hunt::add_layer() {
 bool Hunt::is_near_mesh(const Point& place, double distance) const {
   job_.check();
   const Point point = frame_.to_unit(place);
-  const double limit = std::pow(distance / frame_.size, 2);
   return std::any_of(layers_.begin(), layers_.end(), [&](const Layer& layer) {
-    // The first triangle that is near enough ends the search.
-    return layer.tree.least_squared_distance(point, limit, [&](Index face) {
-      const Corners corners = corners_of(layer.triangles[face], unit_roots_.data());
-      return squared(point - nearest_on_triangle(point, corners)) < limit ? 0 : limit;
-    }) < limit;
+    return layer.tree.has_within(unit_roots_.data(), layer.triangles.data(), point, distance / frame_.size);
   });
 }
 

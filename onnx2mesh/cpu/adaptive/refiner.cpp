@@ -308,7 +308,9 @@ bool Refiner::is_by_a_crease(Index cell) const {
 void Refiner::choose_remedy_for_creases(const std::vector<Index>& creased, bool are_few) {
   const auto [clean, exact] = resolver_.sample_kinks(creased, edge_slope_);
   // Exact kinks show a solid of flat faces, even if most edges pass through several kinks, as at a thin plate.
-  if ((resolves_creases_ = clean > (are_few ? 0.125 : 0.72) || exact > 0.2) == true) return;
+  // A trained network has few of them, and far more that are merely clean.
+  const bool has_flat_faces = exact > 0.2 || (exact > 0.03 && exact > 0.75 * clean);
+  if ((resolves_creases_ = has_flat_faces || clean > (are_few ? 0.125 : 0.6)) == true) return;
   for (Surprise& surprise : surprises_) surprise.is_by_a_crease = false;
 }
 

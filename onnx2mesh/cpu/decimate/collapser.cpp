@@ -14,9 +14,8 @@ constexpr std::size_t kLargestFan = 48;
 constexpr double kThinnest = 2e-3, kThinnestTrusted = 0.05, kThinnestSampled = 0.015, kNeedle = 0.1;
 constexpr double kLeeway = 1.25;  // a needle between two rings gets a little longer when either ring loses a vertex
 constexpr double kLossless = 1e-14;
-constexpr double kFamiliar = 0.1, kRimShare = 0.3;  // of a quadric's weight
-constexpr double kFolded = 0.8;                     // the cosine of the angle between two faces
-constexpr double kBlunt = 0.35;                     // of the distance
+constexpr double kLevel = 0.4;   // the cosine of the angle between a face and its whole fan
+constexpr double kBlunt = 0.35;  // of the distance
 
 double cost_at(const WorkingMesh& work, const Quadric& quadric, const Point& point, double squared_length) {
   const double total = larger(quadric.at(point), 0) + kLengthCost * squared_length * quadric.weight();
@@ -199,40 +198,32 @@ bool Collapser::stays_close(Index edge, const Placement& placement, Anchor& anch
   });
 }
 
-bool Collapser::keeps_witnesses(Index edge, const Point& point, const Quadric& quadric) {
+// Witnesses show that the surface is near the mesh, but not that the mesh is near the surface. Where faces meet
+// sharply, a new one can stick out beyond a rim, or open a slit behind the surface.
+bool Collapser::stays_near_input(const Point& point) const {
+  const auto normal_at = [&](const Spoke& spoke) { return cross(spoke.ahead - point, spoke.behind - point); };
+  Vec3 overall{};
+  for (const Spoke& spoke : spokes_) overall = overall + normal_at(spoke);
+  const auto is_level = [&](const Spoke& spoke) { return is_within_angle(normal_at(spoke), overall, kLevel); };
+  if (!work_.checks_every_face && std::all_of(spokes_.begin(), spokes_.end(), is_level)) return true;
+  return work_.is_near_input(point) && std::all_of(spokes_.begin(), spokes_.end(), [&](const Spoke& spoke) {
+           const Vec3 edge = spoke.behind - point;
+           const int steps = std::min(int(length(edge) / work_.limit / 2) + 1, 4);
+           for (int step = 1; step < steps; ++step)
+             if (!work_.is_near_input(point + double(step) / steps * edge)) return false;
+           return steps < 3 || work_.is_near_input(middle_of({point, spoke.ahead, spoke.behind}));
+         });
+}
+
+bool Collapser::keeps_witnesses(Index edge, const Point& point) {
   // Witnesses do not see a spike, which planes that meet at a small angle can ask for.
   const Point &start = work_.points[mesh_.from(edge)], &end = work_.points[mesh_.to(edge)];
   if (length(point - nearest_on_segment(point, start, end)) > length(end - start) / 2 + work_.limit) return false;
-  Vec3 overall{};
-  // Nor do they see a slit that opens behind the surface. But its faces look a way that none of the sampled ones did.
-  for (const Spoke& spoke : spokes_) {
-    const Vec3 ahead = spoke.ahead - point, behind = spoke.behind - point, normal = cross(ahead, behind);
-    overall = overall + normal;
-    const auto is_familiar = [&](const Quadric& planes) {
-      return planes.facing(normal) > kFamiliar * planes.weight() * squared(normal);
-    };
-    if (!work_.is_checked_later && !is_familiar(quadric) &&
-        squared(normal) > work_.limit * work_.limit * larger(squared(ahead), squared(behind)) &&
-        !is_familiar(work_.quadrics[mesh_.to(spoke.edge)]) &&
-        !is_familiar(work_.quadrics[mesh_.from(mesh_.previous(spoke.edge))]))
-      return false;
-  }
-  // The two sides of a true rim are most of what was sampled around it.
-  if (quadric.facing(overall) < 0.98 * quadric.weight() * squared(overall))
-    for (const Spoke& spoke : spokes_)
-      for (const Spoke& next : spokes_) {
-        if (next.ahead != spoke.behind) continue;
-        const Vec3 hinge = spoke.behind - point, normal = cross(spoke.ahead - point, hinge);
-        if (is_within_angle(normal, cross(next.behind - point, hinge), kFolded) &&
-            squared(hinge) > 4 * work_.limit * work_.limit &&
-            quadric.facing(normal) < kRimShare * quadric.weight() * squared(normal))
-          return false;
-      }
   witness_check_.clear();
   for (const Index side : {edge, mesh_.twin(edge)})
     if (side != kNone) witness_check_.add_face_that_goes(side / 3);
   for (const Spoke& spoke : spokes_) witness_check_.add_face(spoke.edge / 3, {point, spoke.ahead, spoke.behind});
-  if (!witness_check_.finds_homes(work_.witnesses)) return false;
+  if (!witness_check_.finds_homes(work_.witnesses) || !stays_near_input(point)) return false;
   witness_check_.move_witnesses(work_.witnesses);
   return true;
 }
@@ -270,7 +261,7 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
   for (double* cost; *(cost = std::min_element(costs, costs + 3)) <= 1.02 * pass.dearest; *cost = HUGE_VAL) {
     Placement place = places[cost - costs];
     if (!keeps_shape(place.point, thinnest_for(work_, pass.kind))) continue;
-    if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, quadric)) return false;
+    if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point)) return false;
     Anchor anchor;
     if (pass.kind == Pass::kChecked && !stays_close(edge, place, anchor)) {
       if (!freedom.anywhere || !blunt(place.point)) return false;
@@ -292,7 +283,7 @@ bool Collapser::try_removal(Index edge, const Pass& pass, Word time) {
     return false;
   list_spokes(edge, true);
   if (!keeps_shape(place.point, thinnest_for(work_, pass.kind)) ||
-      (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, quadric)))
+      (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point)))
     return false;
   work_.collapse(edge, place, nullptr, time);
   return true;

@@ -42,7 +42,8 @@ class Collapser {
   bool keeps_topology(Index edge) const;
   bool keeps_shape(const Point& point, double least) const;
   bool stays_close(Index edge, const Placement& placement, Anchor& anchor);
-  bool keeps_witnesses(Index edge, const Point& point, const Quadric& quadric);
+  bool stays_near_input(const Point& point) const;
+  bool keeps_witnesses(Index edge, const Point& point);
   bool blunt(Point& point) const;
   bool try_collapse(Index edge, const Pass& pass, Word time);
   bool try_removal(Index edge, const Pass& pass, Word time);

@@ -220,7 +220,7 @@ TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double
     middles.push_back({middle_of(corners_of(input.triangles[face], input.points)), face});
   const Evidence evidence = {bounding_box(job, input.points, input.vertices), plain.data(), middles.data(),
                              middles.size(), true};
-  for (const double share : {0.85, 0.6}) {
+  for (const double share : {0.85, 0.6, 0.4}) {
     TriangleMesh other = decimate_sampled(job, input, evidence, share * distance);
     if (other.triangles.size() >= result.triangles.size()) break;
     if (lies_within(job, other.view(), input, distance) && lies_within(job, input, other.view(), distance))

@@ -26,9 +26,6 @@ struct Quadric {
 
   double weight() const { return diagonal.x + diagonal.y + diagonal.z; }
 
-  // The weight of the planes that face along a direction, times its squared length.
-  double facing(Vec3 direction) const { return dot(half_gradient(direction) - linear, direction); }
-
   double at(const Point& point) const {
     const Vec3 p = point - Point{};
     return dot(half_gradient(p) + linear, p) + constant;

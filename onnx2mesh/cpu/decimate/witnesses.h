@@ -21,7 +21,7 @@ struct Evidence {
   const Face* faces;
   const Witness* witnesses;
   std::size_t count;
-  bool is_checked_later = false;  // as a whole, so that no collapse need be refused on suspicion
+  bool checks_every_face = false;  // against the input, and not only those at sharp places
 };
 
 struct WitnessLists {

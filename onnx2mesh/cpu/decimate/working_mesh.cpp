@@ -43,7 +43,7 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance, const
       refused(3 * input.faces),
       strikes(input.vertices),
       limit(distance / frame_.size),
-      is_checked_later(evidence && evidence->is_checked_later) {
+      checks_every_face(evidence && evidence->checks_every_face) {
   Buffer<Evidence::Face> faces(evidence ? input.faces : 0);
   for_each_index(job, faces.size(), [&](std::size_t face) { faces[face] = evidence->faces[face_sources_[face]]; });
   for_each_index(job, input.vertices, [&](std::size_t vertex) {
@@ -157,6 +157,14 @@ void WorkingMesh::split(Index vertex, std::vector<Index>& changed) {
 
 Point WorkingMesh::confined(Point point, unsigned walls) const {
   return unit_bounds_.onto_walls(unit_bounds_.clamped(point), walls);
+}
+
+bool WorkingMesh::is_near_input(const Point& point) const {
+  std::call_once(needs_input_tree_, [&] {
+    Job serial(1);
+    input_tree_.emplace(serial, input_);
+  });
+  return input_tree_->is_within(input_, frame_.from_unit(point), limit * frame_.size);
 }
 
 Anchor WorkingMesh::placed_anchor(Index vertex) const {

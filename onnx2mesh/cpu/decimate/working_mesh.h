@@ -1,6 +1,7 @@
 // The mesh while it is decimated: at unit size, in spatial order, and with a history of its collapses.
 #pragma once
 
+#include <mutex>
 #include <optional>
 
 #include "cpu/decimate/quadric.h"
@@ -47,6 +48,8 @@ class WorkingMesh {
 
   // Onto the walls, and into the box.
   Point confined(Point point, unsigned walls) const;
+  // Whether a point is within `limit` of the input. Any thread may ask.
+  bool is_near_input(const Point& point) const;
   Anchor placed_anchor(Index vertex) const;
   NewFace new_face(Index face) const;
   std::vector<Index> live_faces(Job& job) const;
@@ -72,6 +75,8 @@ class WorkingMesh {
   Buffer<Index> face_sources_;
   Buffer<Merge> merges_;
   Buffer<Anchor> merged_anchors_;
+  mutable std::once_flag needs_input_tree_;  // a smooth surface never does
+  mutable std::optional<UnitMesh> input_tree_;
 
  public:
   Buffer<Point> points;
@@ -82,7 +87,7 @@ class WorkingMesh {
   std::vector<char> refused;           // for each half-edge: its collapse has failed since its face last changed
   std::vector<unsigned char> strikes;  // for each vertex: how often its collapse was at fault, and taken back
   const double limit;                  // the distance, at unit size
-  const bool is_checked_later;
+  const bool checks_every_face;
   WitnessLists witnesses;  // with evidence
   std::optional<Reference> reference;
   Buffer<Anchor> anchors;  // with a reference

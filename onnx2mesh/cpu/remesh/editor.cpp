@@ -172,6 +172,22 @@ Nearest Editor::nearest(const Point& point) {
   return {best.face, std::sqrt(best.distance)};
 }
 
+std::vector<Index> Editor::faces_near(const Point& point, double distance) {
+  refresh_tree(256);
+  std::vector<Index> found;
+  const auto test = [&](Index face) {
+    if (mesh.has_face(face) && length(point - nearest_on_triangle(point, corners(face))) < distance)
+      found.push_back(face);
+  };
+  const Box box = Box::around(point, point, distance);
+  tree_.for_each_near({box.low, box.high, point}, [&](Index face) {
+    if (!has_changed_[face]) test(face);
+  });
+  for (const Index face : changed_) test(face);
+  for (Index face = faces_in_tree_; face < faces(); ++face) test(face);
+  return found;
+}
+
 std::vector<Point> Editor::crossings() {
   refresh_tree(0);
   return collect<Point>(job_, faces(), [&](std::size_t face, std::vector<Point>& found) {

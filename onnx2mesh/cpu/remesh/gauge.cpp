@@ -10,6 +10,8 @@ constexpr double kBalls[] = {0.9, 1.5, 3};
 // A place this far off, in tolerances, may be on the flank of a miss.
 constexpr double kSuspect = 0.8;
 constexpr std::size_t kClimbs = 96, kMostTips = 128, kRivals = 64;
+// In tolerances: the size of a cluster of vertices, and the end of a tip that is too thin to be found.
+constexpr double kCluster = 3, kUnseenEnd = 0.15;
 
 void sort_worst_first(std::vector<Gap>& gaps) {
   std::stable_sort(gaps.begin(), gaps.end(), [](const Gap& a, const Gap& b) { return a.distance > b.distance; });
@@ -18,6 +20,14 @@ void sort_worst_first(std::vector<Gap>& gaps) {
 Vec3 ring_direction(Vec3 axis, double turns) {
   const std::array<Vec3, 2> axes = axes_across(axis);
   return std::cos(2 * M_PI * turns) * axes[0] + std::sin(2 * M_PI * turns) * axes[1];
+}
+
+// About the axis of the narrowest cone around these unit vectors.
+Vec3 central_direction(const std::vector<Vec3>& ways) {
+  Vec3 sum{};
+  for (int turn = 0; turn < 32 && !ways.empty(); ++turn)
+    sum = sum + *std::min_element(ways.begin(), ways.end(), [&](Vec3 a, Vec3 b) { return dot(a, sum) < dot(b, sum); });
+  return sum;
 }
 
 // Where the chord through two values of opposite sign has its root. A field that is flat at the level gives no slope.
@@ -125,50 +135,105 @@ void Gauge::climb(std::vector<Gap>& gaps) {
   }
 }
 
-// A normal misses a thin tip that goes on beyond the mesh. So the field's extreme is sought across the way ahead.
-void Gauge::add_tips(const std::vector<Index>& vertices, std::vector<Gap>& gaps) {
-  std::vector<Gap> tips;  // `normal` leads out of the solid if `distance` is positive, and into it at a pit
+// The sharpest vertices. `normal` leads on beyond each, and `distance` is negative at a pit.
+std::vector<Gap> Gauge::tips_among(const std::vector<Index>& vertices) const {
+  std::vector<Gap> tips;
+  std::vector<Vec3> ways;  // to the vertex, from those around it
   for (const Index vertex : vertices) {
     if (editor_.mesh.kind(vertex) != HalfEdgeMesh::kInner || editor_.unit_bounds.walls_at(editor_.points[vertex]))
       continue;
     const Point& point = editor_.points[vertex];
+    // A tip that is cut short is a cluster of vertices, or ends in specks. Its shape shows in the faces that leave
+    // that.
+    const double cluster = kCluster * tolerance_;
     Vec3 ahead{}, up{};
+    bool is_clustered = false;
+    ways.clear();
+    const auto add_way = [&](Index other) {
+      const Vec3 way = point - editor_.points[other];
+      if (squared(way) > cluster * cluster) ways.push_back(unit_or_zero(way));
+      is_clustered |= squared(way) <= cluster * cluster;
+    };
     editor_.mesh.around(vertex, [&](Index edge) {
-      const Vec3 a = editor_.points[editor_.mesh.to(edge)] - point,
-                 b = editor_.points[editor_.mesh.from(editor_.mesh.previous(edge))] - point;
-      const Vec3 normal = corner_normal(a, b);
+      const Point &a = editor_.points[editor_.mesh.to(edge)],
+                  &b = editor_.points[editor_.mesh.from(editor_.mesh.previous(edge))];
+      const Vec3 normal = corner_normal(a - point, b - point);
       up = up + normal;
-      ahead = ahead - length(normal) * (unit_or_zero(a) + unit_or_zero(b));
+      ahead = ahead + length(normal) * (unit_or_zero(point - a) + unit_or_zero(point - b));
+      add_way(editor_.mesh.to(edge));
     });
+    if (is_clustered) {
+      for (const Index face : editor_.faces_near(point, cluster))
+        for (const Index other : editor_.mesh.triangles()[face]) add_way(other);
+      ahead = central_direction(ways);
+    }
     ahead = unit_or_zero(ahead);
-    double sharpness = 1;
-    editor_.mesh.for_each_neighbour(vertex, [&](Index other) {
-      sharpness = smaller(sharpness, dot(ahead, unit_or_zero(point - editor_.points[other])));
-    });
-    if (sharpness > 0.3)
-      tips.push_back({point, ahead, point + kSuspect * tolerance_ * ahead, std::copysign(sharpness, dot(ahead, up))});
+    double sharpness = squared(ahead);
+    for (const Vec3 way : ways) sharpness = smaller(sharpness, dot(ahead, way));
+    if (sharpness > 0.3) tips.push_back({point, ahead, point, std::copysign(sharpness, dot(ahead, up))});
   }
   std::stable_sort(tips.begin(), tips.end(),
                    [](const Gap& a, const Gap& b) { return std::abs(a.distance) > std::abs(b.distance); });
   tips.resize(std::min(tips.size(), kMostTips));
+  return tips;
+}
 
-  constexpr int kWays = 7;
-  std::vector<double> best(tips.size(), HUGE_VAL);
-  for (double radius = 0.6 * tolerance_; radius > 0.03 * tolerance_; radius *= 0.4) {
+// Moves each tip's `on_surface` a step ahead, and then across to the floor of the field's valley. Gives those that are
+// then still short of the surface.
+std::vector<Gap> Gauge::advanced(std::vector<Gap> tips, double step) const {
+  constexpr int kWays = 6;
+  std::vector<Gap> inside;
+  for (Gap& tip : tips) tip.on_surface = tip.on_surface + step * tip.normal;
+  for (double radius = 0.75 * step; radius > 0.004 * tolerance_ && !tips.empty(); radius *= 0.6) {
     std::vector<Point> points;
     for (const Gap& tip : tips)
-      for (int way = 0; way < kWays; ++way)
-        points.push_back(tip.on_surface + (way ? radius : 0) * ring_direction(tip.normal, way / (kWays - 1.0)));
-    const std::vector<double> values = values_at(points);
-    for (std::size_t at = 0; at < points.size(); ++at)
-      if (const double height = tips[at / kWays].distance > 0 ? values[at] : -values[at]; height < best[at / kWays])
-        best[at / kWays] = height, tips[at / kWays].on_surface = points[at];
+      for (int way = 0; way <= kWays; ++way)
+        points.push_back(tip.on_surface +
+                         (way ? radius : 0) * ring_direction(tip.normal, (way + radius / step * 7) / kWays));
+    std::vector<double> values = values_at(points);
+    std::vector<Gap> open;
+    for (std::size_t at = 0; at < tips.size(); ++at) {
+      double* own = &values[at * (kWays + 1)];
+      for (int way = 0; way <= kWays; ++way) own[way] *= std::copysign(1.0, tips[at].distance);
+      const auto [lowest, highest] = std::minmax_element(own, own + kWays + 1);
+      tips[at].on_surface = editor_.unit_bounds.clamped(points[lowest - values.data()]);
+      // The steps that are left cannot descend much further than this one spans.
+      if (*lowest < 0 || *lowest < 2 * (*highest - *lowest)) (*lowest < 0 ? inside : open).push_back(tips[at]);
+    }
+    tips = std::move(open);
   }
-  std::vector<Gap> beyond;
-  for (std::size_t at = 0; at < tips.size(); ++at)
-    if (best[at] < 0) beyond.push_back({tips[at].on_surface, std::copysign(1.0, tips[at].distance) * tips[at].normal});
-  measure_along_normals(beyond);
-  for (const Gap& gap : beyond) gaps.push_back({place_near(gap.on_surface).on_mesh, gap.normal, gap.on_surface, 0});
+  return inside;
+}
+
+// A normal misses a thin tip that goes on beyond the mesh. So the field's valley is followed, in steps that grow.
+void Gauge::add_tips(const std::vector<Index>& vertices, std::vector<Gap>& gaps) {
+  std::vector<Gap> tips = tips_among(vertices), ends;
+  for (const double step : {0.7, 0.15, 0.15, 0.2, 0.3, 0.5, 0.8, 1.3, 2.0, 3.0}) {
+    tips = advanced(std::move(tips), step * tolerance_);
+    // From a false tip, the valley leads along a rim.
+    const auto has_strayed = [&](const Gap& tip) {
+      return editor_.nearest(tip.on_surface).distance < 0.7 * length(tip.on_surface - tip.on_mesh);
+    };
+    tips.erase(std::remove_if(tips.begin(), tips.end(), has_strayed), tips.end());
+    for (const Gap& tip : tips) {
+      const auto known =
+          std::find_if(ends.begin(), ends.end(), [&](const Gap& end) { return end.on_mesh == tip.on_mesh; });
+      (known == ends.end() ? ends.emplace_back() : *known) = tip;
+    }
+  }
+  // Or it leads into the depths behind the mesh. A true end has the other side all around it.
+  constexpr int kWays = 4;
+  std::vector<Point> around;
+  for (const Gap& end : ends)
+    for (int way = 0; way < kWays; ++way)
+      around.push_back(end.on_surface + 2 * tolerance_ * ring_direction(end.normal, double(way) / kWays));
+  const std::vector<double> values = values_at(around);
+  for (std::size_t at = 0; at < ends.size(); ++at) {
+    const auto is_across = [&](double value) { return (value > 0) == (ends[at].distance > 0); };
+    if (std::count_if(values.data() + at * kWays, values.data() + (at + 1) * kWays, is_across) >= kWays - 1)
+      gaps.push_back({ends[at].on_mesh, ends[at].normal,
+                      editor_.unit_bounds.clamped(ends[at].on_surface + kUnseenEnd * tolerance_ * ends[at].normal), 0});
+  }
 }
 
 // Beside a rim or in a groove, the surface may be much nearer than it is along the normal. Each ball is sampled, and

@@ -35,6 +35,8 @@ class Gauge {
   void screen(std::vector<Gap>& gaps) const;
   void measure_along_normals(std::vector<Gap>& gaps) const;
   void climb(std::vector<Gap>& gaps);
+  std::vector<Gap> tips_among(const std::vector<Index>& vertices) const;
+  std::vector<Gap> advanced(std::vector<Gap> tips, double step) const;
   void add_tips(const std::vector<Index>& vertices, std::vector<Gap>& gaps);
   void look_all_around(std::vector<Gap>& gaps) const;
   void look_at_known_points(std::vector<Gap>& gaps);

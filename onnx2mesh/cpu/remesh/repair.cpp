@@ -26,6 +26,18 @@ std::vector<Gap> spread_evenly(const Editor& editor, std::size_t count) {
   return places;
 }
 
+// On a curved surface these are the furthest out, and no witness holds them back.
+std::vector<Gap> at_vertices(const Editor& editor) {
+  std::vector<Gap> places;
+  for (Index vertex = 0; vertex < editor.points.size(); ++vertex) {
+    if (!editor.has_vertex(vertex)) continue;
+    Vec3 sum{};
+    editor.mesh.around(vertex, [&](Index edge) { sum = sum + normal_of(editor.corners(edge / 3)); });
+    if (squared(sum) > 0) places.push_back({editor.points[vertex], unit_or_zero(sum)});
+  }
+  return places;
+}
+
 // Where the mesh bends sharply, the surface may have a crease that goes deeper, and no face's normal leads into it.
 std::vector<Gap> along_creases(const Editor& editor, double tolerance) {
   std::vector<std::pair<Index, Vec3>> creases;
@@ -101,7 +113,8 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
   const double tolerance = distance / editor.frame.size;
   Gauge gauge(job, field, editor, known, tolerance);
 
-  std::vector<Gap> places = gauge.likeliest(spread_evenly(editor, std::max<std::size_t>(kEvenSamples, mesh.faces)));
+  std::vector<Gap> places = gauge.likeliest(spread_evenly(editor, std::max<std::size_t>(kEvenSamples, mesh.faces / 2)));
+  for (const Gap& place : gauge.likeliest(at_vertices(editor))) places.push_back(place);
   for (const Gap& place : along_creases(editor, tolerance)) places.push_back(place);
   for (const Point& point : doubtful) job.check(), places.push_back(gauge.place_near(editor.frame.to_unit(point)));
   std::vector<Index> vertices(mesh.vertices);

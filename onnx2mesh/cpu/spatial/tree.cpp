@@ -54,6 +54,14 @@ TriangleTree::Extent TriangleTree::build(const Word* keys, Index first, Index en
   return extent;
 }
 
+bool TriangleTree::has_within(const Point* points, const Triangle* triangles, const Point& point,
+                              double distance) const {
+  const double limit = distance * distance;
+  return least_squared_distance(point, limit, [&](Index face) {
+           return squared(point - nearest_on_triangle(point, corners_of(triangles[face], points))) < limit ? 0 : limit;
+         }) < limit;
+}
+
 void MeshView::check(Job& job) const {
   for_each_index(job, faces, [&](std::size_t face) {
     for (const Index vertex : triangles[face])

@@ -45,6 +45,9 @@ class TriangleTree {
     return best;
   }
 
+  // Whether a triangle is nearer to the point than `distance`. The first one ends the search.
+  bool has_within(const Point* points, const Triangle* triangles, const Point& point, double distance) const;
+
  private:
   static constexpr int kDeepest = 72;  // a level for each bit of a key or an index
 
@@ -121,6 +124,9 @@ struct UnitMesh {
   UnitMesh(Job& job, const MeshView& mesh);
   // `hint` is a face that is likely to be near, or none.
   Nearest nearest(const MeshView& mesh, const Point& point, Index hint = kNone) const;
+  bool is_within(const MeshView& mesh, const Point& point, double distance) const {
+    return tree.has_within(points.data(), mesh.triangles, frame.to_unit(point), distance / frame.size);
+  }
 
   UnitFrame frame;
   Buffer<Point> points;
