@@ -8,8 +8,8 @@ namespace o2m {
 namespace {
 
 constexpr int kEvenSamples = 8192, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
-// With this many misses among the first places, there are more elsewhere, and every face is searched.
-constexpr std::size_t kManyRepairs = 128;
+// With this many misses, or one in so many faces, there are more elsewhere, and every face is searched.
+constexpr std::size_t kManyRepairs = 128, kFacesForAMiss = 32;
 // In tolerances: the gap that is repaired, and what is left of it, since the mesh nearby may be off the other way.
 constexpr double kTooFar = 0.95, kLeft = 0.6;
 constexpr double kCreaseCosine = 0.75;
@@ -138,7 +138,7 @@ Repaired repair(Job& job, const SampledField& model_field, const MeshView& mesh,
     }
     const bool is_rough = round <= 2 && std::size_t(std::count_if(gaps.begin(), gaps.end(), [&](const Gap& gap) {
                                           return gap.distance > tolerance;
-                                        })) > kManyRepairs;
+                                        })) > std::min(kManyRepairs, mesh.faces / kFacesForAMiss + 8);
     for (Gap& place : places) place = gauge.place_near(place.on_mesh);
     if (is_rough) {
       const std::vector<Gap> all_over = gauge.likeliest(
