@@ -3,7 +3,7 @@
 namespace o2m {
 namespace {
 
-// "Up", for the lowest-point argument: tilted, because many shapes have level faces.
+// "Up", for the argument of the proof: tilted, because many shapes have level faces.
 constexpr Point kUp = {0.4117, 0.5683, 0.7124};
 
 Vec3 scaled_up(const Point& reach) {
@@ -19,8 +19,8 @@ void Sieve::prepare(const Net& net, const Box& box) {
   for (int axis = 0; axis < 3; ++axis)
     reach_[axis] = std::max(box.high[axis] - center_[axis], center_[axis] - box.low[axis]);
   const Vec3 up = scaled_up(reach_);
-  level_[0] = unit_or_zero(cross(up, {1, 0, 0}));
-  level_[1] = unit_or_zero(cross(up, level_[0]));
+  const Vec3 level = unit_or_zero(cross(up, {1, 0, 0}));
+  directions_ = {level, unit_or_zero(cross(up, level)), unit_or_zero(up)};
 
   for (auto* values : {&off_, &error_, &slope_error_}) grow_to(*values, nodes);
   grow_to(scales_, nodes);
@@ -54,19 +54,20 @@ void Sieve::prepare(const Net& net, const Box& box) {
 
 void Sieve::set_lane(int lane, const Box& part) {
   // A point must be able to move along the direction without leaving the bounds.
-  std::array<Vec3, 2> level = level_;
+  std::array<Vec3, 3> directions = directions_;
   for (int axis = 0, walls = 0; axis < 3; ++axis) {
     const double low = (part.low[axis] - center_[axis]) / reach_[axis],
                  high = (part.high[axis] - center_[axis]) / reach_[axis];
     group_.center[axis][lane] = float((low + high) / 2);
     group_.radius[axis][lane] = float((high - low) / 2 + 0x1p-22);
     if (part.low[axis] != boxed_.bounds.low[axis] && part.high[axis] != boxed_.bounds.high[axis]) continue;
-    level = {};
+    directions = {};
     if (!walls++)
-      level[0] = unit_or_zero(cross(scaled_up(reach_), {double(axis == 0), double(axis == 1), double(axis == 2)}));
+      directions[0] = unit_or_zero(cross(scaled_up(reach_), {double(axis == 0), double(axis == 1), double(axis == 2)}));
   }
-  for (int which = 0; which < 2; ++which)
-    for (int axis = 0; axis < 3; ++axis) group_.level[which][axis][lane] = float((Point{} + level[which])[axis]);
+  for (int which = 0; which < 3; ++which)
+    for (int axis = 0; axis < 3; ++axis)
+      group_.directions[which][axis][lane] = float((Point{} + directions[which])[axis]);
 }
 
 void Sieve::sift(std::vector<Part>& parts) {

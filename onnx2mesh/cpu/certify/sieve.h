@@ -1,5 +1,5 @@
-// Drops the parts of a folded network's box that cannot hold the lowest point of a component. It costs a
-// fraction of a fold for each.
+// Drops the parts of a folded network's box that cannot hold a component's foot, as docs/guarantees.md defines
+// it. It costs a fraction of a fold for each.
 #pragma once
 
 #include "cpu/network/evaluate.h"
@@ -26,7 +26,7 @@ class Sieve {
 
   const BoxedNet& boxed_;
   Point center_{}, reach_{};
-  std::array<Vec3, 2> level_{};
+  std::array<Vec3, 3> directions_{};  // as in a `BoxGroup`
   ScaledNet net_{};
   BoxGroup group_{};
   Buffer<float> weights_, scratch_;

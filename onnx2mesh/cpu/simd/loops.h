@@ -153,10 +153,11 @@ struct ScaledNet {
 
 // Parts of that box, tested together. Arrays end in the part.
 struct BoxGroup {
-  static constexpr int kMost = CellGroup::kMostCells, kScratchRows = 10;
+  static constexpr int kMost = CellGroup::kMostCells, kScratchRows = 13;
 
   float center[3][kMost], radius[3][kMost];
-  float level[2][3][kMost];  // two directions, of at most unit length; zero where there are fewer
+  // Two level directions and the upward one, of at most unit length. Zero for those that may not be taken.
+  float directions[3][3][kMost];
 
   int is_dropped[kMost];
   int units[kMost];  // that may change sign
@@ -274,7 +275,7 @@ struct SimdLoops {
   void (*cell_planes)(const double* reference, const double* effects, Flip* flips, int count, const PlaneTable& table);
   int (*trace)(const PlaneTable& table, int in, int out, TracedCorner* corners);
   void (*trace_group)(const PatchTables& patch, CellGroup& group);
-  // Drops the parts in which the field keeps its sign, or is strictly monotone along a mix of the level directions.
+  // Drops the parts in which the field keeps its sign, or rises strictly along a direction that does not lead down.
   void (*sift_boxes)(const ScaledNet& net, BoxGroup& group);
   void (*run_tape_step)(const TapeStep& step, float* rows, TapeInput* scratch);
   int group_size;

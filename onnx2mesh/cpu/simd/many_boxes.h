@@ -71,7 +71,8 @@ class BoxSieve {
         slopes_(factors_ + field_ + 1),
         gaps_(slopes_ + field_ + 1),
         turns_(gaps_ + field_ + 1),
-        tilts_(turns_ + field_ + 1) {}
+        tilts_(turns_ + field_ + 1),
+        jumps_(tilts_ + field_ + 1) {}
 
   // Encloses each unit: slope * z <= output <= slope * z + gap. Returns how many may change sign.
   Ints enclose_units() {
@@ -90,7 +91,7 @@ class BoxSieve {
       const Ints is_on = low > 0, is_off = high < 0, is_open = ~(is_on | is_off);
       const Floats share = is_open ? high / (high - low) : is_on ? spread(1.0f) : Floats{};
       const Floats slope = share + net_.off[node], gap = is_open ? rounding - share * low : Floats{};
-      unrolled<3>([&](int row) { form[row] *= slope; });
+      unrolled<3>([&](int row) { jumps_[3 * node + row] = is_open ? form[row] : Floats{}, form[row] *= slope; });
       form[3] = mul_add(slope, middle, 0.5f * gap);
       form[4] = mul_add(absolute(slope), noise, 0.5f * gap + rounding);
       slopes_[node] = slope;
@@ -105,6 +106,7 @@ class BoxSieve {
     factors_[field_] = field[3] > 0 ? spread(1.0f) : spread(-1.0f);
     Floats doubt = spread(net_.error[field_]);
     sum_backward(net_, factors_, [&](int node, Floats factor) {
+      unrolled<3>([&](int row) { jumps_[3 * node + row] *= factor; });
       // From below, the nearer of the unit's own two pieces is a better line than the chord's parallel.
       const Floats off = spread(net_.off[node]), piece = slopes_[node] - off > 0.5f ? off + 1 : off;
       const Floats on_z = factor * (factor > 0 ? piece : slopes_[node]);
@@ -120,9 +122,9 @@ class BoxSieve {
 
   // Where a unit may change sign, relu(z) rises by between min(r, 0) and max(r, 0) if z rises by r. Over the range
   // of r, the second is below a chord, share * r + turn, and the first is r less the second.
-  Ints is_monotone() {
+  Ints is_monotone(Ints units) {
     Floats direction[3];
-    choose_direction(direction);
+    choose_direction(units, direction);
     for (int input = 0; input < kInputs; ++input) {
       outputs_[2 * input] = input < 3 ? direction[input] : Floats{};
       outputs_[2 * input + 1] = spread(input < 3 ? 2 * net_.roundoff : 0.0f);
@@ -149,33 +151,57 @@ class BoxSieve {
     Floats rise{};
     for (int axis = 0; axis < 3; ++axis) {
       rise += factors_[axis] * direction[axis];
-      // An exactly level direction is this near.
+      // A direction that truly does not lead down is this near.
       doubt += absolute(factors_[axis]) * net_.roundoff;
     }
     return rise > doubt * (1 + 4 * net_.roundoff);
   }
 
  private:
+  static constexpr int kFewUnits = 12;
   static constexpr int kFormRows = 5;  // x, y, z, the value at the centre, and a radius
-  static_assert(kFormRows + 5 <= BoxGroup::kScratchRows);
+  static_assert(kFormRows + 8 <= BoxGroup::kScratchRows);
 
-  // The steepest level one. NaN if there is none.
-  void choose_direction(Floats* direction) const {
-    const auto level = [&](int which, int axis) { return load<Floats>(group_.level[which][axis]); };
-    Floats rises[2] = {};
-    for (int axis = 0; axis < 3; ++axis) {
-      const Floats gradient = outputs_[field_ * kFormRows + axis] / load<Floats>(group_.radius[axis]);
-      for (int which = 0; which < 2; ++which) rises[which] += gradient * level(which, axis);
-    }
-    const Floats total = absolute(rises[0]) + absolute(rises[1]);
+  // About the best one that does not lead down, or NaN if there is none. The best is along the shortest gradient that
+  // the units can make: beside a sharp crease it follows the crease, where the mean gradient would cross it.
+  void choose_direction(Ints units, Floats* direction) const {
+    Floats axes[3][3], rises[3];
     for (int axis = 0; axis < 3; ++axis)
-      direction[axis] = rises[0] / total * level(0, axis) + rises[1] / total * level(1, axis);
+      for (int which = 0; which < 3; ++which)
+        axes[which][axis] = load<Floats>(group_.directions[which][axis]) / load<Floats>(group_.radius[axis]);
+    const auto along = [&](int which, const Floats* form) {
+      return mul_add(form[0], axes[which][0], mul_add(form[1], axes[which][1], form[2] * axes[which][2]));
+    };
+    // The lines of `keeps_sign` were for the field's own sign, and the jumps with them.
+    const Floats* field = outputs_ + field_ * kFormRows;
+    const Floats sign = field[3] > 0 ? spread(1.0f) : spread(-1.0f);
+    unrolled<3>([&](int which) { rises[which] = along(which, field); });
+    // With many units, the shortest gradient is about zero, and the mean one does better.
+    const Ints has_few = units <= kFewUnits;
+    for (int node = any_of(has_few) ? kInputs : field_; node < field_; ++node) {
+      Floats jump[3];
+      unrolled<3>([&](int which) { jump[which] = sign * along(which, jumps_ + 3 * node); });
+      const Floats upward = rises[2] > 0 ? jump[2] : Floats{}, share = slopes_[node] - net_.off[node];
+      const Floats best =
+          rough_ratio(mul_add(rises[0], jump[0], mul_add(rises[1], jump[1], rises[2] * upward)),
+                      mul_add(jump[0], jump[0], mul_add(jump[1], jump[1], mul_add(upward, upward, spread(1e-30f)))));
+      const Floats back = has_few ? greater(best < share ? best : share, share - 1) : Floats{};
+      unrolled<3>([&](int which) { rises[which] -= back * jump[which]; });
+    }
+    rises[2] = greater(rises[2], Floats{});
+    const Floats total = absolute(rises[0]) + absolute(rises[1]) + rises[2];
+    for (int axis = 0; axis < 3; ++axis) {
+      direction[axis] = Floats{};
+      for (int which = 0; which < 3; ++which)
+        direction[axis] += rises[which] / total * load<Floats>(group_.directions[which][axis]);
+    }
   }
 
   const ScaledNet net_;
   BoxGroup& group_;
   const int field_;
   Floats *const outputs_, *const factors_, *const slopes_, *const gaps_, *const turns_, *const tilts_;
+  Floats* const jumps_;  // three for each unit: how the field's gradient changes when it turns on
 };
 
 void sift_boxes(const ScaledNet& net, BoxGroup& group) {
@@ -184,7 +210,7 @@ void sift_boxes(const ScaledNet& net, BoxGroup& group) {
   BoxSieve sieve(net, group);
   const Ints units = sieve.enclose_units();
   Ints is_dropped = sieve.keeps_sign();
-  if (any_of(~is_dropped & (units <= kMostMonotoneUnits))) is_dropped |= sieve.is_monotone();
+  if (any_of(~is_dropped & (units <= kMostMonotoneUnits))) is_dropped |= sieve.is_monotone(units);
   store(group.units, units);
   store(group.is_dropped, is_dropped);
 }
