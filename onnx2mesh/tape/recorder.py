@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Traced:
     """Values count up from 0, the first three being x, y and z. Constants count down from below `OTHER`."""
 
     numbers: Array
+    # A hash is an integer of which only the lowest 25 bits are right.
+    kind: Literal["real", "integer", "hash"] = "real"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,7 +47,7 @@ class _Step:
     operation: Operation | None  # none for a product
     results: range
     operands: Array
-    weights: Array | None = None
+    weights: Array | None = None  # or the table of a look-up
 
 
 class Recorder:
@@ -85,6 +87,15 @@ class Recorder:
             result[at] = self._add_step(None, weights.shape[1], rows[at, varies], table)
         return Traced(result.reshape(*x.shape[:-1], -1))
 
+    def look_up(self, table: Array, places: Traced) -> Traced:
+        """`table.flat[places]`."""
+        is_own = places.numbers >= 0
+        if table.size > _MOST_WEIGHTS or (places.numbers < OTHER).any():
+            raise NoTape
+        result, operands = np.full(places.shape, OTHER), places.numbers[is_own, None]
+        result[is_own] = self._add_step(Operation.LOOK_UP, len(operands), operands, table.astype(np.float32).ravel())
+        return Traced(result)
+
     def finish(self, outputs: Array) -> native.Tape:
         if (outputs < 0).any():
             raise NoTape
@@ -95,6 +106,8 @@ class Recorder:
             if step.operation is None:
                 assert step.weights is not None
                 tape.add_product(first, operands, step.weights)
+            elif step.weights is not None:
+                tape.add_step(step.operation, first, operands, step.weights)
             else:
                 is_constant = step.operands < 0
                 operands[is_constant] = ~np.arange(is_constant.sum())
@@ -105,7 +118,7 @@ class Recorder:
         results = range(self._values, self._values + count)
         self._steps += [_Step(operation, results, operands, weights)] * bool(count)
         self._values += count
-        self._weights += 0 if weights is None else weights.size
+        self._weights += weights.size if operation is None and weights is not None else 0
         if self._values > _MOST_VALUES or len(self._steps) > _MOST_STEPS or self._weights > _MOST_WEIGHTS:
             raise NoTape
         return np.arange(results.start, results.stop)

@@ -173,9 +173,13 @@ def clip(do: Recorder, node: Node) -> Traced:
 
 
 def cast(do: Recorder, node: Node) -> Traced:
-    if node.attribute("to") != onnx.TensorProto.FLOAT:
+    x = node.inputs[0]
+    if node.attribute("to") == onnx.TensorProto.FLOAT:
+        return Traced(x.numbers)
+    if node.attribute("to") not in (onnx.TensorProto.INT32, onnx.TensorProto.INT64):
         raise NoTape
-    return Traced(node.inputs[0].numbers)
+    size = do.apply(Operation.FLOOR, do.apply(Operation.ABS, x))
+    return Traced(do.apply(WHERE, do.apply(LESS, x, 0), do.apply(SUBTRACT, 0, size), size).numbers, "integer")
 
 
 def _leaky(do: Recorder, x: Traced, slope: Value) -> Traced:
@@ -187,10 +191,6 @@ def _leaky(do: Recorder, x: Traced, slope: Value) -> Traced:
 
 def _elu(do: Recorder, x: Traced, alpha: float) -> Traced:
     return do.apply(WHERE, do.apply(LESS, x, 0), _scaled(do, do.apply(Operation.EXP_LESS_ONE, x), alpha), x)
-
-
-def _sigmoid(do: Recorder, x: Traced) -> Traced:
-    return do.apply(DIVIDE, 1, do.apply(ADD, do.apply(Operation.EXP, do.apply(SUBTRACT, 0, x)), 1))
 
 
 def _tanh(do: Recorder, x: Traced) -> Traced:
@@ -238,6 +238,7 @@ RULES: dict[str, Rule] = {
     "Elu": lambda do, node: _elu(do, node.inputs[0], node.attribute("alpha", 1.0)),
     "Erf": lambda do, node: _erf(do, node.inputs[0]),
     "Exp": _plain(Operation.EXP),
+    "Floor": _plain(Operation.FLOOR),
     "Gelu": gelu,
     "Gemm": gemm,
     "Greater": _plain(LESS, -1),
@@ -257,7 +258,7 @@ RULES: dict[str, Rule] = {
     "PRelu": lambda do, node: _leaky(do, *node.inputs),
     "Reciprocal": lambda do, node: do.apply(DIVIDE, 1, node.inputs[0]),
     "Relu": lambda do, node: do.apply(MAX, node.inputs[0], 0),
-    "Sigmoid": lambda do, node: _sigmoid(do, node.inputs[0]),
+    "Sigmoid": _plain(Operation.SIGMOID),
     "Sin": _plain(Operation.SIN),
     "Softmax": softmax,
     "Softplus": _plain(Operation.SOFTPLUS),

@@ -5,6 +5,7 @@ import onnxruntime
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from onnx import helper
 
 import onnx2mesh
 from onnx2mesh.base.settings import Settings
@@ -104,6 +105,48 @@ def test_operators_in_any_order(names):
     assert_same_values(network(names))
 
 
+@pytest.mark.parametrize("level", native.simd_levels())
+def test_a_hash_grid(level, monkeypatch):
+    monkeypatch.setenv("ONNX2MESH_SIMD", level)
+    g = Graph(opset=20)
+    cells = g.Cast(g.Floor(g.Mul("points", np.array(1000.3))), to=7)
+    x, y, z = g.Split(g.Mul(g.Add(cells, whole(1)), whole(1, 2654435761, 805459861)), axis=1, num_outputs=3, outputs=3)
+    entry = g.Mod(g.BitwiseXor(g.BitwiseXor(x, y), z), whole(4096))
+    assert_same_values(g.model(g.MatMul(g.GatherND(weights(4096, 2), entry), weights(2))))
+
+
+def test_a_table_of_indices_some_of_them_negative():
+    g = Graph(opset=20)
+    cell = g.Cast(g.Mul("points", np.array(4.9)), to=7)
+    row = g.Clip(g.GatherND(RNG.integers(-9, 9, (5, 6, 7)), cell), np.array(-6))
+    assert_same_values(g.model(g.MatMul(weights(4), g.Gather(weights(4, 9), row, axis=1))))
+
+
+@pytest.mark.parametrize("padding", ["zeros", "border"])
+@pytest.mark.parametrize("aligned", [0, 1])
+@pytest.mark.parametrize("sizes", [(5, 7), (4, 5, 6)])
+def test_a_grid_of_features_within_and_beyond_its_edges(sizes, aligned, padding):
+    g, rank = Graph(opset=20), len(sizes)
+    places = g.Reshape(g.MatMul("points", weights(2, 3, rank)), whole(2, -1, *[1] * (rank - 1), rank))
+    features = g.GridSample(weights(2, 3, *sizes), places, align_corners=aligned, padding_mode=padding)
+    assert_same_values(g.model(g.MatMul(weights(6), g.Reshape(features, whole(6, -1)))))
+
+
+def test_a_branch_that_is_mapped_over_a_sequence():
+    def subgraph(name, nodes, inputs=()):
+        given = [helper.make_tensor_value_info(each, 1, None) for each in inputs]
+        return helper.make_graph(nodes, name, given, [helper.make_tensor_value_info(nodes[-1].output[0], 1, None)])
+
+    g = Graph(opset=20)
+    branches = {
+        name: subgraph(name, [helper.make_node(operator, ["item"], [name])])
+        for name, operator in (("then_branch", "Sin"), ("else_branch", "Cos"))
+    }
+    body = subgraph("body", [helper.make_node("If", [g.constant(False)], ["chosen"], **branches)], ["item"])
+    mapped = g.SequenceMap(g.SequenceConstruct("points", g.Relu("points")), body=body)
+    assert_same_values(g.model(g.MatMul(g.SequenceAt(mapped, np.array(1)), weights(3))))
+
+
 def test_points_in_a_third_dimension():
     g = Graph(points=[1, "n", 3])
     assert_same_values(g.model(g.MatMul(g.Sin(g.MatMul("points", weights(3, 5))), weights(5))), shape=(1, -1, 3))
@@ -143,11 +186,12 @@ def test_a_value_does_not_depend_on_its_batch():
     "layer",
     [
         lambda g, x: g.Sub(x, g.ReduceMean(x, axes=[0])),
-        lambda g, x: g.Floor(x),
+        lambda g, x: g.Atan(x),
+        lambda g, x: g.Cast(g.Mul(g.Cast(x, to=7), whole(2654435761)), to=1),
         lambda g, x: g.Cast(g.Cast(x, to=10), to=1),
         lambda g, x: g.Add(x, g.RandomNormalLike(x)),
     ],
-    ids=["mixes the points", "has no rule", "rounds to float16", "is random"],
+    ids=["mixes the points", "has no rule", "reads the high bits of a hash", "rounds to float16", "is random"],
 )
 def test_what_a_tape_cannot_follow_is_left_to_the_runtime(layer):
     g = Graph()

@@ -15,7 +15,11 @@ struct Shell {
   double height, spacing;
 };
 constexpr Shell kShells[] = {{0.02, 0.016}, {0.06, 0.024}};
-constexpr int kMostSteps = 5;
+constexpr int kMostSteps = 5, kMostDescents = 8;
+// A field that hid this many parts from the first samples, as hash grids do, has more that show only from close by.
+constexpr std::size_t kManyParts = 48;
+// Around such a part, the field may be this much steeper than at the surface, or than among eight cubes beside it.
+constexpr double kSteeper = 3;
 
 }  // namespace
 
@@ -129,12 +133,56 @@ void Hunt::add_dents(std::vector<Lead>& leads) {
   }
 }
 
+// Halves cubes down to those of a 256^3 grid, wherever the slope could bring the surface into them. Of each last
+// eight, gives the lowest whose value the mesh does not explain.
+std::vector<Hunt::Lead> Hunt::scan_near_level(double slope) const {
+  constexpr int kFirst = 32, kLast = 256;
+  constexpr std::size_t kMostCubes = 1 << 19;  // a field may be near its level everywhere
+  const Box& box = samples_.box;
+  const auto is_lower = [](const Lead& a, const Lead& b) { return std::abs(a.value) < std::abs(b.value); };
+  std::vector<Lead> cubes = {{box.center(), 0, 0}};
+  for (int across = 2; across <= kLast; across *= 2) {
+    const Vec3 half = (0.5 / across) * (box.high - box.low);
+    std::vector<Point> centers;
+    for (const Lead& cube : cubes)
+      for (int child = 0; child < 8; ++child)
+        centers.push_back(cube.point + Vec3{child & 4 ? half.x : -half.x, child & 2 ? half.y : -half.y,
+                                            child & 1 ? half.z : -half.z});
+    const std::vector<double> values =
+        across < kFirst ? std::vector<double>(centers.size()) : field_.values_at(job_, centers);
+    cubes = collect<Lead>(job_, centers.size() / 8, [&](std::size_t parent, std::vector<Lead>& found) {
+      const std::size_t before = found.size();
+      const auto [low, high] = std::minmax_element(&values[8 * parent], &values[8 * parent] + 8);
+      const double reach = kSteeper * larger(slope * length(half), (*high - *low) / 2);
+      for (std::size_t at = 8 * parent; at < 8 * parent + 8; ++at)
+        if (std::abs(values[at]) <= reach) found.push_back({centers[at], values[at], length(half)});
+      if (across < kLast) return;
+      const auto is_explained = [&](const Lead& cube) {
+        return is_near_mesh(cube.point, std::abs(cube.value) / (2 * slope) + error_ / 2);
+      };
+      const auto first = found.begin() + std::ptrdiff_t(before);
+      std::sort(first, found.end(), is_lower);
+      const auto lowest = std::find_if_not(first, found.end(), is_explained);
+      const bool has_one = lowest != found.end();
+      if (has_one) *first = *lowest;
+      found.resize(before + has_one);
+    });
+    if (cubes.size() <= kMostCubes) continue;
+    std::vector<Lead> ranked = cubes;
+    std::nth_element(ranked.begin(), ranked.begin() + kMostCubes, ranked.end(), is_lower);
+    cubes.erase(std::remove_if(cubes.begin(), cubes.end(),
+                               [&](const Lead& cube) { return !is_lower(cube, ranked[kMostCubes]); }),
+                cubes.end());
+  }
+  return cubes;
+}
+
 // Newton's steps down the gradient, each a little too long, so that the last one crosses the surface.
 std::vector<Hunt::Find> Hunt::descend(std::vector<Lead> leads) const {
   const Box& box = samples_.box;
   const double overshoot = smaller(error_, box.size() / 1024);
   std::vector<Bracket> brackets;
-  for (int step = 0; step < kMostSteps && !leads.empty(); ++step) {
+  for (int step = 0; step < kMostDescents && !leads.empty(); ++step) {
     std::vector<Point> points;
     const auto difference = [&](const Lead& lead, int axis) {
       return std::copysign(lead.reach / 32, box.center()[axis] - lead.point[axis]);
@@ -157,9 +205,9 @@ std::vector<Hunt::Find> Hunt::descend(std::vector<Lead> leads) const {
       const double moved = length(points[at] - lead.point);
       if ((values[at] > 0) != (lead.value > 0))
         brackets.push_back({{lead.point, points[at]}, {lead.value, values[at]}, overshoot / 4});
-      else if (std::abs(values[at]) < 0.8 * std::abs(lead.value))
+      else if (std::abs(values[at]) < 0.95 * std::abs(lead.value))
         next.push_back({points[at], values[at], moved});
-      else if (moved > overshoot && step < 2)  // it may have jumped over
+      else if (moved > overshoot / 5 && step < kMostDescents - 3)  // it may have jumped over
         next.push_back({lead.point, lead.value, moved / 2});
     }
     leads = std::move(next);
@@ -169,8 +217,11 @@ std::vector<Hunt::Find> Hunt::descend(std::vector<Lead> leads) const {
   for (const Root& root : find_roots(job_, field_, brackets, trusts_chords)) {
     const Point(&ends)[2] = brackets[found.size()].ends;
     const Vec3 step = ends[1] - ends[0];
-    found.push_back(
-        {ends[0] + root.fraction * step, ends[0] + smaller(root.fraction + overshoot / length(step), 1) * step});
+    const auto beside = [&](double way) {
+      return ends[0] + std::clamp(root.fraction + way / length(step), 0.0, 1.0) * step;
+    };
+    const double outward = brackets[found.size()].values[0] > 0 ? -overshoot : overshoot;
+    found.push_back({beside(0), {beside(-outward), beside(outward)}});
   }
   return found;
 }
@@ -238,19 +289,29 @@ std::vector<Point> Hunt::search_valleys() {
   return found;
 }
 
-std::vector<Point> Hunt::missed() {
+std::size_t Hunt::follow(std::vector<Lead> leads, double near, std::vector<Point>& missed) const {
+  std::size_t parts = 0;
+  Index cell = 0;
+  for (const Find& find : descend(std::move(leads))) {
+    if (is_near_mesh(find.root, near)) continue;
+    parts += !is_near_mesh(find.root, 2 * near);
+    cell = samples_.cells.locate(find.root, cell);
+    for (const bool is_outside : {false, true})
+      if (samples_.signs_of(samples_.cells[cell]) != (is_outside ? 15u : 0u)) missed.push_back(find.sides[is_outside]);
+  }
+  return parts;
+}
+
+std::vector<Point> Hunt::missed(double slope) {
   add_layer();
   std::vector<Lead> leads;
   add_pits(leads);
   add_dents(leads);
-  const double size = samples_.box.size(), near = smaller(error_, size / 256);
   std::vector<Point> missed;
-  for (const Find& find : descend(std::move(leads))) {
-    // A descent ends a little beyond the surface, so it may be that much further from a mesh that is right.
-    const bool is_apart = !is_near_mesh(find.beyond, near + smaller(error_, size / 1024));
-    if (is_apart || !is_near_mesh(find.root, near)) missed.push_back(find.beyond);
-    parts_found_ += is_apart;
-  }
+  const double near = smaller(error_, samples_.box.size() / 256);
+  // The scan waits for the next call, when the mesh explains the parts that were found.
+  if (std::exchange(wants_scan_, false)) follow(scan_near_level(slope), near / 2, missed);
+  if (follow(std::move(leads), near, missed) > kManyParts && layers_.size() == 1) wants_scan_ = true;
   for (const Point& point : search_valleys())
     if (!is_near_mesh(point, error_ / 2)) missed.push_back(point);
   vertices_seen_ = Index(samples_.values.size());

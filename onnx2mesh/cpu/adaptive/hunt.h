@@ -16,13 +16,13 @@ class Hunt {
       : job_(job), field_(field), samples_(samples), error_(error) {}
 
   // Points just beyond the surface, where the samples lack it. A later call looks only at what is new.
-  std::vector<Point> missed();
-  // How many of all those were found by descent, and so are no mere flakes.
-  std::size_t parts_found() const { return parts_found_; }
+  // `slope` is the field's usual one at the surface.
+  std::vector<Point> missed(double slope);
 
  private:
   struct Find {
-    Point root, beyond;
+    Point root;
+    Point sides[2];  // just inside the solid, and just outside
   };
   // A point to descend from.
   struct Lead {
@@ -40,6 +40,9 @@ class Hunt {
   bool is_near_mesh(const Point& point, double distance) const;
   void add_pits(std::vector<Lead>& leads);
   void add_dents(std::vector<Lead>& leads);
+  std::vector<Lead> scan_near_level(double slope) const;
+  // Notes the ends that are not `near` the mesh. Gives how many of them lie well apart from it.
+  std::size_t follow(std::vector<Lead> leads, double near, std::vector<Point>& missed) const;
   std::vector<Point> search_valleys();
   std::vector<Find> descend(std::vector<Lead> leads) const;
 
@@ -47,7 +50,7 @@ class Hunt {
   const SampledField& field_;
   const Samples& samples_;
   const double error_;
-  std::size_t parts_found_ = 0;
+  bool wants_scan_ = false;
   Index vertices_seen_ = 0, pieces_seen_ = 0;
   std::vector<char> has_led_;  // for each vertex
   const UnitFrame frame_{samples_.box};

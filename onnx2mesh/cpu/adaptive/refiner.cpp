@@ -3,7 +3,6 @@
 #include "cpu/adaptive/flatness.h"
 #include "cpu/adaptive/handles.h"
 #include "cpu/adaptive/hunt.h"
-
 namespace o2m {
 namespace {
 
@@ -31,10 +30,6 @@ constexpr int kMostKinkRounds = 16;
 constexpr double kShallow = 0.25;
 // A part that is found may show others beside it.
 constexpr int kMostHunts = 4;
-// A field that hid this many parts from the first pass, as hash grids do, has more that show from no distance at all.
-// It is then sampled like a 256^3 grid, wherever it is within this many edges' lengths of the level.
-constexpr std::size_t kManyMisses = 256;
-constexpr double kSpeckleReach = 2.5;
 // Resolving this many creased tetrahedra takes no more values than the rest of a small job.
 constexpr std::size_t kFewCreases = 2000;
 // How many turns ahead a loop asks for memory.
@@ -212,17 +207,6 @@ bool Refiner::may_hide_surface(Index cell, double span) const {
          surprises_[own.newest()].futile <= kMostFutile;
 }
 
-bool Refiner::is_near_level(Index cell, double distance) const {
-  const std::array<Index, 4>& corners = samples_.cells[cell].corners;
-  return std::any_of(corners.begin(), corners.end(),
-                     [&](Index corner) { return samples_.height(corner) < distance * edge_slope_; });
-}
-
-void Refiner::expect_speckles() {
-  is_speckled_ = true;
-  samples_.cells.mark_all_fresh();
-}
-
 bool Refiner::is_at_a_step(Index cell) const {
   const std::array<Index, 4>& corners = samples_.cells[cell].corners;
   return std::any_of(corners.begin(), corners.end(), [&](Index corner) { return surprises_[corner].is_at_a_step; });
@@ -240,7 +224,6 @@ bool Refiner::is_small(Index cell) const {
 // `deviation` is that of the tetrahedron's piece of the surface, or negative if it has none.
 Refiner::Remedy Refiner::remedy_for(Index cell, double deviation) const {
   const double span = samples_.cells.span(cell);
-  if (is_speckled_ && span > kVoxel * samples_.box.size() && is_near_level(cell, kSpeckleReach * span)) return kBisect;
   if (deviation < 0 ? !may_hide_surface(cell, span) : deviation <= error_) return kNothing;
   // What is thinner than this is left to the hunt, which finds a valley's floor in a few values.
   if (deviation < 0 && span < smaller(2 * error_, 2 * kVoxel * samples_.box.size())) return kNothing;
@@ -387,11 +370,11 @@ SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, 
   Refiner refiner(job, field, box, error, most);
   Hunt hunt(job, field, refiner.samples(), error);
   for (int round = 0;; ++round) {
-    if (round == 1 && hunt.parts_found() > kManyMisses) refiner.expect_speckles();
     for (const Point& point : hints) refiner.look_at(point);
     refiner.run();
     refiner.remove_handles();
-    if (round == kMostHunts || (hints = hunt.missed()).empty()) return contour(job, refiner.samples(), cap);
+    if (round == kMostHunts || (hints = hunt.missed(refiner.slope())).empty())
+      return contour(job, refiner.samples(), cap);
   }
 }
 

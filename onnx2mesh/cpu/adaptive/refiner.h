@@ -26,9 +26,10 @@ class Refiner {
   // For a point on the other side of the surface than the samples around it. The next `run` follows up on what this
   // finds.
   void look_at(const Point& point);
-  void expect_speckles();
 
   const Samples& samples() const { return samples_; }
+  // The field's usual one at the surface.
+  double slope() const { return edge_slope_; }
 
  private:
   enum Remedy : char { kNothing, kBisect, kResolve };
@@ -51,7 +52,6 @@ class Refiner {
   void finish_roots(const RootSearches& searches);
   double margin_on(double span) const;
   bool may_hide_surface(Index cell, double span) const;
-  bool is_near_level(Index cell, double distance) const;
   bool is_at_a_step(Index cell) const;
   bool is_finest(Index cell) const;
   bool is_small(Index cell) const;
@@ -70,7 +70,6 @@ class Refiner {
   std::vector<Surprise> surprises_;
   std::vector<Index> shallow_;  // the vertices at kinks that all but lie on the surface
   Index last_located_ = 0;
-  bool is_speckled_ = false;
   std::optional<bool> resolves_creases_;  // or halves them; not yet chosen at first
   std::optional<bool> trusts_chords_;     // see `find_roots`
   // The field's slope at the surface, over the latest edges that cross it, and at their roots.

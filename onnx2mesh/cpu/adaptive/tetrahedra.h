@@ -51,10 +51,6 @@ class Tetrahedra {
   void insert(const Point& point, Index cell);
   // Those that were made or changed since the last call, in order.
   std::vector<Index> take_fresh();
-  void mark_all_fresh() {
-    for (Index cell = 0; cell < size(); ++cell)
-      if (!std::exchange(states_[cell].is_fresh, true)) fresh_.push_back(cell);
-  }
   bool is_fresh(Index cell) const { return states_[cell].is_fresh; }
   // Tetrahedra that are near each other lie far apart in memory, so loops over them ask for each in advance.
   // Unless it is inlined, GCC drops a call that has no other effect.

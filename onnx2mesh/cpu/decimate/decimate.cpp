@@ -102,7 +102,7 @@ class Decimation {
         const std::size_t before = faces_;
         const bool tried_all = pass(Pass::kWitnessed, std::pow(kWitnessedError * work_.limit, 2), kInParts);
         if (is_wary) settle_and_count(false);
-        idle = faces_ < before - before / 24 ? 0 : idle + (tried_all ? 2 : 1);
+        idle = faces_ < before - before / 40 ? 0 : idle + (tried_all ? 2 : 1);
       }
       const std::size_t hoped = faces_;
       settle_and_count(false);

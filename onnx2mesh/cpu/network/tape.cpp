@@ -17,8 +17,8 @@ Tape::Tape(const SimdLoops& loops, int rows, std::vector<int> outputs)
   require_within(outputs_, 0, rows_);
 }
 
-void Tape::append(TapeStep step, std::vector<int> operands, std::vector<float> constants, int constant_operands) {
-  require_within(operands, -constant_operands, rows_);
+void Tape::append(TapeStep step, std::vector<int> operands, std::vector<float> constants) {
+  require_within(operands, -step.constant_count, rows_);
   require_within({step.first, step.first + step.count - 1}, 0, rows_);
   step.operands = operands_.emplace_back(std::move(operands)).data();
   step.constants = constants_.emplace_back(std::move(constants)).data();
@@ -31,9 +31,9 @@ void Tape::add_step(TapeOperation operation, int first, int count, std::vector<i
   const int inputs = operation < TapeOperation::kWhere ? 2 : operation == TapeOperation::kWhere ? 3 : 1;
   if (operation == TapeOperation::kProduct || operands.size() != std::size_t(count) * inputs)
     throw std::invalid_argument("a step of the tape has the wrong number of operands");
-  constants.push_back(0);  // the first is read even if it is not used
   const int size = int(constants.size());
-  append({operation, first, count, inputs, nullptr, nullptr}, std::move(operands), std::move(constants), size);
+  constants.push_back(0);  // the first is read even if there are none
+  append({operation, first, count, inputs, nullptr, nullptr, size}, std::move(operands), std::move(constants));
 }
 
 void Tape::add_product(int first, int count, std::vector<int> inputs, const float* weights) {
@@ -42,8 +42,8 @@ void Tape::add_product(int first, int count, std::vector<int> inputs, const floa
   for (std::size_t input = 0; input < height; ++input)
     for (int output = 0; output < count; ++output)
       panels[(output / kTile * height + input) * kTile + output % kTile] = weights[input * count + output];
-  const TapeStep step = {TapeOperation::kProduct, first, count, int(inputs.size()), nullptr, nullptr};
-  append(step, std::move(inputs), std::move(panels), 0);
+  const TapeStep step = {TapeOperation::kProduct, first, count, int(inputs.size()), nullptr, nullptr, 0};
+  append(step, std::move(inputs), std::move(panels));
 }
 
 void Tape::run(const Point* points, std::size_t count, double* values) const {

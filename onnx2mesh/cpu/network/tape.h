@@ -24,7 +24,7 @@ class Tape {
   void run(const Point* points, std::size_t count, double* values) const;
 
  private:
-  void append(TapeStep step, std::vector<int> operands, std::vector<float> constants, int constant_operands);
+  void append(TapeStep step, std::vector<int> operands, std::vector<float> constants);
 
   const SimdLoops& loops_;
   const int rows_;

@@ -7,7 +7,7 @@
 namespace o2m {
 namespace {
 
-constexpr int kEvenSamples = 8192, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
+constexpr int kEvenSamples = 4096, kCreaseSamples = 2048, kSamplesOfANewFace = 3, kMostRounds = 6;
 // With this many misses, or one in so many faces, there are more elsewhere, and every face is searched.
 constexpr std::size_t kManyRepairs = 128, kFacesForAMiss = 32;
 // In tolerances: the gap that is repaired, and what is left of it, since the mesh nearby may be off the other way.

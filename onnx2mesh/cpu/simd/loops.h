@@ -229,11 +229,18 @@ enum class TapeOperation {
   kMax,
   kLess,
   kLessOrEqual,
+  kWrappingAdd,
+  kWrappingMultiply,
+  kBitwiseXor,
+  kBitwiseAnd,
   kWhere,
+  kLookUp,
+  kFloor,
   kAbs,
   kSqrt,
   kExp,
   kExpLessOne,
+  kSigmoid,
   kSoftplus,
   kSin,
   kCos
@@ -241,11 +248,13 @@ enum class TapeOperation {
 
 // Fills `count` rows from `first` on. Each has `inputs` operands: rows, or the complements of places in `constants`.
 // In a product all share their operands, and the constants are panels of `kTile` columns of weights, the biases last.
+// In a look-up the constants are the table. Integers are kept as floats, and wrap around within [-2^24, 2^24).
 struct TapeStep {
   TapeOperation operation;
   int first, count, inputs;
   const int* operands;
   const float* constants;
+  int constant_count;
 };
 
 // Scratch: where an input of a product starts, in the rows and in a panel.

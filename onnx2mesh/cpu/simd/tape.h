@@ -98,6 +98,23 @@ void map_waves(const TapeStep& step, float* rows) {
   });
 }
 
+O2M_INLINE Floats rounded_down(Floats x) {
+  const Ints is_small = absolute(x) < 0x1p23f;
+  const Floats whole = __builtin_convertvector(__builtin_convertvector(is_small ? x : Floats{}, Ints), Floats);
+  return is_small ? whole > x ? whole - 1 : whole : x;
+}
+
+// NaN beyond the table.
+void look_up(const TapeStep& step, float* rows) {
+  map_rows<1>(step, rows, [table = step.constants, size = float(step.constant_count)](Floats place, Floats, Floats) {
+    const Ints is_within = (place >= 0) & (place < size),
+               index = __builtin_convertvector(is_within ? place : Floats{}, Ints);
+    Floats values;
+    unrolled<kFloatsInAPack>([&](int lane) { values[lane] = table[index[lane]]; });
+    return is_within ? values : spread(__builtin_nanf(""));
+  });
+}
+
 // Points that are near each other leave about the same ReLUs off, and those rows are skipped.
 void multiply_rows(const TapeStep& whole_step, float* rows, TapeInput* live) {
   const TapeStep step = whole_step;
@@ -140,6 +157,13 @@ void run_tape_step(const TapeStep& step, float* rows, TapeInput* scratch) {
   const auto binary = [&](auto function) {
     map_rows<2>(step, rows, [&](Floats a, Floats b, Floats) { return function(a, b); });
   };
+  const auto on_integers = [&](auto function) {
+    typedef unsigned Bits __attribute__((vector_size(8 * kWidth)));
+    binary([&](Floats a, Floats b) {
+      const Bits bits = function(Bits(__builtin_convertvector(a, Ints)), Bits(__builtin_convertvector(b, Ints)));
+      return __builtin_convertvector(Ints(bits << 7) >> 7, Floats) + (a * 0 + b * 0);  // NaN stays NaN
+    });
+  };
   using Op = TapeOperation;
   switch (step.operation) {
     case Op::kProduct:
@@ -160,6 +184,18 @@ void run_tape_step(const TapeStep& step, float* rows, TapeInput* scratch) {
       return binary([](Floats a, Floats b) { return a < b ? spread(1.0f) : Floats{}; });
     case Op::kLessOrEqual:
       return binary([](Floats a, Floats b) { return a <= b ? spread(1.0f) : Floats{}; });
+    case Op::kWrappingAdd:
+      return on_integers([](auto a, auto b) { return a + b; });
+    case Op::kWrappingMultiply:
+      return on_integers([](auto a, auto b) { return a * b; });
+    case Op::kBitwiseXor:
+      return on_integers([](auto a, auto b) { return a ^ b; });
+    case Op::kBitwiseAnd:
+      return on_integers([](auto a, auto b) { return a & b; });
+    case Op::kLookUp:
+      return look_up(step, rows);
+    case Op::kFloor:
+      return unary([](Floats a) { return rounded_down(a); });
     case Op::kWhere:
       return map_rows<3>(step, rows, [](Floats test, Floats a, Floats b) { return test != 0 ? a : b; });
     case Op::kAbs:
@@ -170,6 +206,8 @@ void run_tape_step(const TapeStep& step, float* rows, TapeInput* scratch) {
       return unary([](Floats a) { return exponential<false>(a); });
     case Op::kExpLessOne:
       return unary([](Floats a) { return exponential<true>(a); });
+    case Op::kSigmoid:
+      return unary([](Floats a) { return 1 / (1 + exponential<false>(-a)); });
     case Op::kSoftplus:
       return unary([](Floats a) { return greater(a, Floats{}) + log_of_one_plus(exponential<false>(-absolute(a))); });
     case Op::kSin:
