@@ -33,11 +33,23 @@ def test_planes_that_float32_cannot_tell_apart_give_the_exact_faces(simd, monkey
     assert compared > 25
 
 
-def lowest_vertices(mesh):
-    heights = mesh.vertices @ UP
+def local_extremes(heights, edges):
+    """The vertices of these edges that no edge leads down from."""
     lowest_around = heights.copy()
-    np.minimum.at(lowest_around, mesh.faces, heights[mesh.faces].min(axis=1, keepdims=True))
-    return mesh.vertices[lowest_around == heights]
+    np.minimum.at(lowest_around, edges, heights[edges].min(axis=1, keepdims=True))
+    return np.intersect1d(np.flatnonzero(lowest_around == heights), edges)
+
+
+def feet(mesh, layers):
+    """All that could be the lowest point of a solid or of a rim, or the highest of a void."""
+    heights, edges = mesh.vertices @ UP, np.concatenate([mesh.faces[:, pair] for pair in ([0, 1], [1, 2], [2, 0])])
+    unique, counts = np.unique(np.sort(edges), axis=0, return_counts=True)
+    found = [mesh.vertices[local_extremes(heights, unique[counts == 1])]]
+    for way in (-1, 1):
+        points = mesh.vertices[local_extremes(-way * heights, edges)]
+        points = points[np.abs(points).max(axis=1) < 1]
+        found.append(points[way * campaign.evaluate(layers, points + 1e-7 * way * np.array(UP)) < 0])
+    return np.concatenate(found)
 
 
 def as_field(layers, scale):
@@ -58,7 +70,7 @@ def parts_kept(problem, point, size, rng):
 
 
 @pytest.mark.parametrize("scale", [2.0**-130, 1, 2.0**150], ids=["below float32", "plain", "above float32"])
-def test_the_sieve_keeps_every_lowest_point_and_little_else(simd, scale):
+def test_the_sieve_keeps_every_foot_and_little_else(simd, scale):
     dropped = []
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -68,7 +80,7 @@ def test_the_sieve_keeps_every_lowest_point_and_little_else(simd, scale):
         problem = native.BoxedNet(native_net(kernel_layers(as_field(layers, scale))), campaign.BOX.bounds, simd)
 
         for size in (1, 0.1, 1e-3):
-            assert all(parts_kept(problem, point, size, rng) == 20 for point in lowest_vertices(mesh))
+            assert all(parts_kept(problem, point, size, rng) == 20 for point in feet(mesh, layers))
             others = rng.choice(mesh.vertices[mesh.faces].mean(axis=1), 10)
             dropped += [20 - parts_kept(problem, point, size, rng) for point in others]
     assert np.mean(dropped) > 17

@@ -59,7 +59,7 @@ CreaseResolver::Slopes CreaseResolver::slopes_at(Index vertex) {
   return slopes_[vertex] = {float(smaller(steepest, 1e30)), float(smaller(larger(ridge, steepest / 16), 1e30))};
 }
 
-std::vector<CreaseResolver::Fault> CreaseResolver::faults_of(const std::vector<Index>& cells) {
+std::vector<Point> CreaseResolver::middles_of(const std::vector<Index>& cells) const {
   std::vector<Point> middles;
   for (const Index cell : cells) {
     if (!samples_.is_crossed(cell)) continue;
@@ -68,7 +68,20 @@ std::vector<CreaseResolver::Fault> CreaseResolver::faults_of(const std::vector<I
     for (int at = 0; at < piece.count; ++at) sum = sum + (samples_.roots[piece.roots[at]] - Point{});
     middles.push_back(samples_.box.clamped(Point{} + (1.0 / piece.count) * sum));
   }
+  return middles;
+}
+
+std::vector<Point> CreaseResolver::far_middles(const std::vector<Index>& cells, double slope) const {
+  const std::vector<Point> middles = middles_of(cells);
   const std::vector<double> values = field_.values_at(job_, middles);
+  std::vector<Point> far;
+  for (std::size_t at = 0; at < middles.size(); ++at)
+    if (std::abs(values[at]) > 1.5 * kMiddle * error_ * slope) far.push_back(middles[at]);
+  return far;
+}
+
+std::vector<CreaseResolver::Fault> CreaseResolver::faults_of(const std::vector<Index>& cells) {
+  const std::vector<double> values = field_.values_at(job_, middles_of(cells));
   std::vector<Fault> faults(cells.size());
   for (std::size_t at = 0, next = 0; at < cells.size(); ++at) {
     if (!samples_.is_crossed(cells[at])) continue;

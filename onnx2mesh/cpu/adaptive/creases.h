@@ -17,6 +17,8 @@ class CreaseResolver {
   // Tests the pieces of these tetrahedra, which have their roots, and splits edges where one is off or a rim is missed.
   // `slope` is the field's usual one.
   void split_kinks(const std::vector<Index>& cells, double slope);
+  // The middles of those of these pieces that are still far off.
+  std::vector<Point> far_middles(const std::vector<Index>& cells, double slope) const;
   // Of the bent edges in a sample of these tetrahedra: the shares that have a single kink between parts that are nearly
   // straight, and exactly so.
   struct Kinks {
@@ -36,6 +38,7 @@ class CreaseResolver {
   enum Fault : char { kNoFault, kOffAtARim, kOff };
 
   Slopes slopes_at(Index vertex);
+  std::vector<Point> middles_of(const std::vector<Index>& cells) const;
   std::vector<Fault> faults_of(const std::vector<Index>& cells);
   std::vector<Probe> edges_to_probe(const std::vector<Index>& cells, const std::vector<Fault>& faults, double slope);
   Point point_on(const Probe& probe, double place) const;

@@ -297,7 +297,7 @@ void Refiner::choose_remedy_for_creases(const std::vector<Index>& creased, bool 
   for (Surprise& surprise : surprises_) surprise.is_by_a_crease = false;
 }
 
-void Refiner::run() {
+std::vector<Point> Refiner::run() {
   Tetrahedra& cells = samples_.cells;
   std::vector<Index> creased, waiting;  // the second also has their neighbours
   for (std::vector<Index> fresh = cells.take_fresh(); !fresh.empty(); fresh = cells.take_fresh()) {
@@ -329,14 +329,16 @@ void Refiner::run() {
       for (const Index cell : std::exchange(waiting, {}))
         if (!cells.is_fresh(cell)) cells.bisect(cell);
   }
-  if (waiting.empty()) return;
-  resolve_creases(collect<Index>(job_, cells.size(), [&](std::size_t cell, std::vector<Index>& found) {
-    if (is_by_a_crease(Index(cell))) found.push_back(Index(cell));
-  }));
+  if (waiting.empty()) return {};
+  const std::vector<Point> unresolved =
+      resolve_creases(collect<Index>(job_, cells.size(), [&](std::size_t cell, std::vector<Index>& found) {
+        if (is_by_a_crease(Index(cell))) found.push_back(Index(cell));
+      }));
   for (Surprise& surprise : surprises_) surprise.is_by_a_crease = false;
+  return unresolved;
 }
 
-void Refiner::resolve_creases(std::vector<Index> cells) {
+std::vector<Point> Refiner::resolve_creases(std::vector<Index> cells) {
   const Index first = Index(samples_.values.size());
   std::size_t fewest = cells.size();
   for (int round = 0; round < kMostKinkRounds && !cells.empty(); ++round) {
@@ -352,6 +354,7 @@ void Refiner::resolve_creases(std::vector<Index> cells) {
   }
   for (Index vertex = first; vertex < samples_.values.size(); ++vertex)
     if (samples_.height(vertex) < kShallow * error_ * edge_slope_) shallow_.push_back(vertex);
+  return resolver_.far_middles(cells, edge_slope_);
 }
 
 void Refiner::remove_handles() {
@@ -371,11 +374,13 @@ SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, 
   Hunt hunt(job, field, refiner.samples(), error);
   for (int round = 0;; ++round) {
     for (const Point& point : hints) refiner.look_at(point);
-    refiner.run();
+    hints = refiner.run();
     refiner.remove_handles();
-    if (round == kMostHunts || (hints = hunt.missed(refiner.slope())).empty())
-      return contour(job, refiner.samples(), cap);
+    if (round == kMostHunts) break;
+    for (const Point& point : hunt.missed(refiner.slope())) hints.push_back(point);
+    if (hints.empty()) break;
   }
+  return contour(job, refiner.samples(), cap);
 }
 
 }  // namespace o2m

@@ -20,8 +20,8 @@ class Refiner {
   // `error` is how far the mesh may be from the surface. `most` limits the vertices and roots together.
   Refiner(Job& job, const SampledField& field, const Box& box, double error, std::size_t most);
 
-  // Ends with a root on every edge that crosses the surface.
-  void run();
+  // Ends with a root on every edge that crosses the surface. Gives the places where a crease is still unresolved.
+  std::vector<Point> run();
   void remove_handles();
   // For a point on the other side of the surface than the samples around it. The next `run` follows up on what this
   // finds.
@@ -59,7 +59,7 @@ class Refiner {
   std::vector<Remedy> judge(const std::vector<Index>& fresh, const std::vector<Index>& crossed);
   bool is_by_a_crease(Index cell) const;
   void choose_remedy_for_creases(const std::vector<Index>& creased, bool are_few);
-  void resolve_creases(std::vector<Index> cells);
+  std::vector<Point> resolve_creases(std::vector<Index> cells);
 
   Job& job_;
   const SampledField& field_;

@@ -135,7 +135,7 @@ void Gauge::climb(std::vector<Gap>& gaps) {
   }
 }
 
-// The sharpest vertices. `normal` leads on beyond each, and `distance` is negative at a pit.
+// The sharpest vertices. `normal` leads on beyond each, and `distance` is 1, or -1 at a pit.
 std::vector<Gap> Gauge::tips_among(const std::vector<Index>& vertices) const {
   std::vector<Gap> tips;
   std::vector<Vec3> ways;  // to the vertex, from those around it
@@ -146,7 +146,7 @@ std::vector<Gap> Gauge::tips_among(const std::vector<Index>& vertices) const {
     // A tip that is cut short is a cluster of vertices, or ends in specks. Its shape shows in the faces that leave
     // that.
     const double cluster = kCluster * tolerance_;
-    Vec3 ahead{}, up{};
+    Vec3 ahead{};
     bool is_clustered = false;
     ways.clear();
     const auto add_way = [&](Index other) {
@@ -157,9 +157,7 @@ std::vector<Gap> Gauge::tips_among(const std::vector<Index>& vertices) const {
     editor_.mesh.around(vertex, [&](Index edge) {
       const Point &a = editor_.points[editor_.mesh.to(edge)],
                   &b = editor_.points[editor_.mesh.from(editor_.mesh.previous(edge))];
-      const Vec3 normal = corner_normal(a - point, b - point);
-      up = up + normal;
-      ahead = ahead + length(normal) * (unit_or_zero(point - a) + unit_or_zero(point - b));
+      ahead = ahead + length(corner_normal(a - point, b - point)) * (unit_or_zero(point - a) + unit_or_zero(point - b));
       add_way(editor_.mesh.to(edge));
     });
     if (is_clustered) {
@@ -170,12 +168,28 @@ std::vector<Gap> Gauge::tips_among(const std::vector<Index>& vertices) const {
     ahead = unit_or_zero(ahead);
     double sharpness = squared(ahead);
     for (const Vec3 way : ways) sharpness = smaller(sharpness, dot(ahead, way));
-    if (sharpness > 0.3) tips.push_back({point, ahead, point, std::copysign(sharpness, dot(ahead, up))});
+    if (sharpness > 0.3) tips.push_back({point, ahead, point, sharpness});
   }
-  std::stable_sort(tips.begin(), tips.end(),
-                   [](const Gap& a, const Gap& b) { return std::abs(a.distance) > std::abs(b.distance); });
+  sort_worst_first(tips);
   tips.resize(std::min(tips.size(), kMostTips));
+  // Tangled faces do not tell a tip from a pit, but the field around it does.
+  const std::vector<int> sides = sides_around(tips);
+  for (std::size_t at = 0; at < tips.size(); ++at) tips[at].distance = sides[at] < 0 ? -1 : 1;
   return tips;
+}
+
+// On a ring around each tip's `on_surface`: 1 if that lies mostly outside the solid, -1 if inside, and else 0.
+std::vector<int> Gauge::sides_around(const std::vector<Gap>& tips) const {
+  constexpr int kWays = 4;
+  std::vector<Point> ring;
+  for (const Gap& tip : tips)
+    for (int way = 0; way < kWays; ++way)
+      ring.push_back(tip.on_surface + 2 * tolerance_ * ring_direction(tip.normal, double(way) / kWays));
+  const std::vector<double> values = values_at(ring);
+  std::vector<int> sides(tips.size());
+  for (std::size_t at = 0; at < ring.size(); ++at) sides[at / kWays] += values[at] > 0 ? 1 : -1;
+  for (int& side : sides) side = (side > 0) - (side < 0);
+  return sides;
 }
 
 // Moves each tip's `on_surface` a step ahead, and then across to the floor of the field's valley. Gives those that are
@@ -194,7 +208,7 @@ std::vector<Gap> Gauge::advanced(std::vector<Gap> tips, double step) const {
     std::vector<Gap> open;
     for (std::size_t at = 0; at < tips.size(); ++at) {
       double* own = &values[at * (kWays + 1)];
-      for (int way = 0; way <= kWays; ++way) own[way] *= std::copysign(1.0, tips[at].distance);
+      for (int way = 0; way <= kWays; ++way) own[way] *= tips[at].distance;
       const auto [lowest, highest] = std::minmax_element(own, own + kWays + 1);
       tips[at].on_surface = editor_.unit_bounds.clamped(points[lowest - values.data()]);
       // The steps that are left cannot descend much further than this one spans.
@@ -222,18 +236,11 @@ void Gauge::add_tips(const std::vector<Index>& vertices, std::vector<Gap>& gaps)
     }
   }
   // Or it leads into the depths behind the mesh. A true end has the other side all around it.
-  constexpr int kWays = 4;
-  std::vector<Point> around;
-  for (const Gap& end : ends)
-    for (int way = 0; way < kWays; ++way)
-      around.push_back(end.on_surface + 2 * tolerance_ * ring_direction(end.normal, double(way) / kWays));
-  const std::vector<double> values = values_at(around);
-  for (std::size_t at = 0; at < ends.size(); ++at) {
-    const auto is_across = [&](double value) { return (value > 0) == (ends[at].distance > 0); };
-    if (std::count_if(values.data() + at * kWays, values.data() + (at + 1) * kWays, is_across) >= kWays - 1)
-      gaps.push_back({ends[at].on_mesh, ends[at].normal,
-                      editor_.unit_bounds.clamped(ends[at].on_surface + kUnseenEnd * tolerance_ * ends[at].normal), 0});
-  }
+  const std::vector<int> sides = sides_around(ends);
+  for (std::size_t at = 0; at < ends.size(); ++at)
+    if (const Gap& end = ends[at]; sides[at] == end.distance)
+      gaps.push_back({end.on_mesh, end.normal,
+                      editor_.unit_bounds.clamped(end.on_surface + kUnseenEnd * tolerance_ * end.normal), 0});
 }
 
 // Beside a rim or in a groove, the surface may be much nearer than it is along the normal. Each ball is sampled, and

@@ -36,6 +36,7 @@ class Gauge {
   void measure_along_normals(std::vector<Gap>& gaps) const;
   void climb(std::vector<Gap>& gaps);
   std::vector<Gap> tips_among(const std::vector<Index>& vertices) const;
+  std::vector<int> sides_around(const std::vector<Gap>& tips) const;
   std::vector<Gap> advanced(std::vector<Gap> tips, double step) const;
   void add_tips(const std::vector<Index>& vertices, std::vector<Gap>& gaps);
   void look_all_around(std::vector<Gap>& gaps) const;
