@@ -1,4 +1,4 @@
-"""An ONNX model as a field, run by onnxruntime."""
+"""An ONNX model as a field, run by onnxruntime or, while it is sampled, on a tape."""
 
 from __future__ import annotations
 

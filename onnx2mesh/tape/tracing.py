@@ -34,12 +34,14 @@ _MOVING = {
     "Transpose",
     "Unsqueeze",
 }
+_MOST_STORED = 2**25  # recording copies the weights and tables, in float64
 _TRACED_POINTS = 2  # the second shows whether points are mixed
 
 
 def record(model: Model, interface: Interface) -> native.Tape:
     """For a graph in float32 whose constants are folded. The tape gives the chosen channels."""
-    if interface.points[0].dtype != np.float32:
+    stored = sum(math.prod(tensor.dims) for tensor in model.proto.graph.initializer)
+    if interface.points[0].dtype != np.float32 or stored > _MOST_STORED:
         raise NoTape
     for count in (_TRACED_POINTS, _TRACED_POINTS + 1):
         try:
@@ -57,7 +59,7 @@ def _record(model: Model, interface: Interface, count: int) -> native.Tape:
     rows = np.full((math.prod(interface.batch_shape(count)), 3), OTHER)
     rows[0] = 0, 1, 2
     rows = interface.with_packed(rows, None if interface.packed is None else recorder.numbers(interface.packed))
-    values: dict[str, Any] = dict(model.weights)
+    values: dict[str, Any] = graph_weights(model.proto.graph)
     for port, array in interface.arranged(rows, count).items():
         values[port.name] = Traced(array) if port in interface.points else array
     _walk(recorder, interface.nodes, values, model.opsets)

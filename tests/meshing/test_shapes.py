@@ -103,6 +103,17 @@ def test_beads_rivets_dimples_and_voids_of_two_voxels_are_found(distance, carved
     assert mesh.report["components"] == (1 if distance == 0.5 else 13)
 
 
+def test_a_speckled_field_gives_up_the_beads_that_show_only_from_close_by():
+    offset = [0.013, 0.007, 0.021]
+
+    def field(points):
+        nearest = np.clip(np.rint(points / 0.17), -4, 4) * 0.17 + offset
+        return np.minimum(np.linalg.norm(points - nearest, axis=1) - 0.005, 0.03)
+
+    mesh, centers = onnx2mesh.extract(field, tolerance=0.004), (np.indices((9, 9, 9)).reshape(3, -1).T - 4) * 0.17
+    assert truth.distances_to(centers + offset, mesh.vertices, mesh.faces).max() < 0.005 + 0.004
+
+
 def test_check_and_compare_see_a_small_part_vanish():
     whole, lacking = (ball_with_beads(np.array([[place, 0.3, 0.2]]), 0.006) for place in (0.77, 0.0))
     assert onnx2mesh.compare(whole, lacking, samples=500)["hausdorff"] > 0.3

@@ -12,6 +12,7 @@ import pytest
 
 import onnx2mesh
 from onnx2mesh.meshing import estimate
+from onnx2mesh.sources import session
 
 from ..networks import MODELS, Graph, blob, code_diamond, diamond, diamond_field, mlp, run, smooth_ball
 
@@ -183,3 +184,9 @@ def test_an_input_given_as_a_number(command):
     report = json.loads(command(code_diamond(), "out.obj", "--input", "code=0.5", "--json").stdout)
     assert report["volume"] == pytest.approx(1 / 6)
     assert json.loads(command("batch", code_diamond(), "out", "--input", "code=0.5").stdout)["status"] == "done"
+
+
+@pytest.mark.parametrize("option", [{"faces": 500}, {"edge_length": 0.2}])
+def test_any_option_that_samples_does_so_on_the_device_that_is_asked_for(option, monkeypatch):
+    monkeypatch.setattr(session, "on_gpu", session.in_onnxruntime)
+    assert onnx2mesh.extract(smooth_ball(), device="cuda", **option).report["device"] == "cuda"

@@ -30,6 +30,12 @@ def from_onnx(is_occupancy, shape=("n", 3)):
     return field_of(onnx2mesh.load(model), Settings())
 
 
+def on_a_tape(is_occupancy):
+    field = from_onnx(is_occupancy)
+    field.prepare_for_sampling()
+    return field
+
+
 def from_function(is_occupancy):
     """What a function ends in is known only if it is PyTorch's."""
     like = pytest.importorskip("torch").zeros(1).double() if is_occupancy else None
@@ -44,6 +50,7 @@ IMPLEMENTATIONS = {
     "onnx": from_onnx,
     "onnx, one point": lambda kind: from_onnx(kind, (1, 3)),
     "onnx, fixed batch": lambda kind: from_onnx(kind, (1, 50, 3)),
+    "onnx, on a tape": on_a_tape,
     "function": from_function,
     "layers": lambda kind: LayeredField(from_onnx(kind).lowered(BOX, None), BOX),
 }

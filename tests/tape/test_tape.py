@@ -213,3 +213,8 @@ def test_sampling_takes_a_tape_only_if_it_gives_the_models_values(monkeypatch):
     true = radius_with_a_tape_of(0.5)
     assert radius_with_a_tape_of(0.6) == pytest.approx(true, abs=3e-4)
     assert radius_with_a_tape_of(0.501) == pytest.approx(true + 0.001, abs=3e-4)  # passes for rounding
+
+
+def test_the_same_mesh_on_any_number_of_threads():
+    one, many = (onnx2mesh.extract(network(["elu"]), tolerance=0.004, threads=count) for count in (1, 5))
+    assert one.vertices.tobytes() == many.vertices.tobytes() and one.faces.tobytes() == many.faces.tobytes()

@@ -3,6 +3,7 @@
 // A part shows from afar: the field falls toward it. So the search starts at each sample that is nearer to the level
 // than all its neighbours, and at each point above the mesh that is nearer than those beside it at the same height.
 // From there it follows the gradient to the surface. Flakes lie on the floors of valleys, which it crosses.
+// A field that is speckled with parts is also scanned wherever it comes near its level.
 #pragma once
 
 #include "cpu/adaptive/samples.h"
