@@ -133,8 +133,8 @@ void Hunt::add_dents(std::vector<Lead>& leads) {
   }
 }
 
-// Halves cubes down to those of a 256^3 grid, wherever the slope could bring the surface into them. Of each last
-// eight, gives the lowest whose value the mesh does not explain.
+// Halves cubes down to those of a 256^3 grid, wherever the slope could bring the surface into them. Gives the last
+// ones, unless the mesh is near enough to explain their values.
 std::vector<Hunt::Lead> Hunt::scan_near_level(double slope) const {
   constexpr int kFirst = 32, kLast = 256;
   constexpr std::size_t kMostCubes = 1 << 19;  // a field may be near its level everywhere
@@ -151,21 +151,13 @@ std::vector<Hunt::Lead> Hunt::scan_near_level(double slope) const {
     const std::vector<double> values =
         across < kFirst ? std::vector<double>(centers.size()) : field_.values_at(job_, centers);
     cubes = collect<Lead>(job_, centers.size() / 8, [&](std::size_t parent, std::vector<Lead>& found) {
-      const std::size_t before = found.size();
       const auto [low, high] = std::minmax_element(&values[8 * parent], &values[8 * parent] + 8);
       const double reach = kSteeper * larger(slope * length(half), (*high - *low) / 2);
-      for (std::size_t at = 8 * parent; at < 8 * parent + 8; ++at)
-        if (std::abs(values[at]) <= reach) found.push_back({centers[at], values[at], length(half)});
-      if (across < kLast) return;
-      const auto is_explained = [&](const Lead& cube) {
-        return is_near_mesh(cube.point, std::abs(cube.value) / (2 * slope) + error_ / 2);
-      };
-      const auto first = found.begin() + std::ptrdiff_t(before);
-      std::sort(first, found.end(), is_lower);
-      const auto lowest = std::find_if_not(first, found.end(), is_explained);
-      const bool has_one = lowest != found.end();
-      if (has_one) *first = *lowest;
-      found.resize(before + has_one);
+      for (std::size_t at = 8 * parent; at < 8 * parent + 8; ++at) {
+        const double height = std::abs(values[at]);
+        if (height <= reach && (across < kLast || !is_near_mesh(centers[at], height / (2 * slope) + error_ / 2)))
+          found.push_back({centers[at], values[at], length(half)});
+      }
     });
     if (cubes.size() <= kMostCubes) continue;
     std::vector<Lead> ranked = cubes;
