@@ -70,7 +70,7 @@ class Sheet {
     }
   }
 
-  void judge(double error, std::vector<Deviation>& found) {
+  void judge(double error, double caution, std::vector<Deviation>& found) {
     const auto report = [&](const auto& deviation_of) {
       for (unsigned rest = own_pieces_; rest; rest &= rest - 1)
         found.push_back(deviation_of(pieces_[__builtin_ctz(rest)]));
@@ -107,7 +107,7 @@ class Sheet {
     double misses = 0;
     for (int at = 0; at < root_count_; ++at) misses = larger(misses, parabola.miss(roots_[at]));
     // With few roots to spare, a fit passes close to all of them whatever the surface does.
-    const double doubt = kCreaseFactor * misses * std::sqrt(double(root_count_) / (root_count_ - kTerms));
+    const double doubt = caution * kCreaseFactor * misses * std::sqrt(double(root_count_) / (root_count_ - kTerms));
     report([&](const Polygon& piece) {
       double sag = 0, total = 0;
       int deepest = 0;
@@ -183,8 +183,8 @@ class Sheet {
 
 }  // namespace
 
-void judge_sheet(const Samples& samples, Index piece, double error, std::vector<Deviation>& found) {
-  Sheet(samples, piece).judge(error, found);
+void judge_sheet(const Samples& samples, Index piece, double error, double caution, std::vector<Deviation>& found) {
+  Sheet(samples, piece).judge(error, caution, found);
 }
 
 }  // namespace o2m

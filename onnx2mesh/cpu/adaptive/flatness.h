@@ -15,7 +15,7 @@ struct Deviation {
 };
 
 // Judges the pieces whose tetrahedra have the same newest corner as this one's, as far as the surface links them to it.
-// `error` is the distance that would be acceptable.
-void judge_sheet(const Samples& samples, Index piece, double error, std::vector<Deviation>& found);
+// `error` is the distance that would be acceptable. What the fit leaves over counts `caution` times as much as usual.
+void judge_sheet(const Samples& samples, Index piece, double error, double caution, std::vector<Deviation>& found);
 
 }  // namespace o2m

@@ -133,10 +133,10 @@ void Hunt::add_dents(std::vector<Lead>& leads) {
   }
 }
 
-// Halves cubes down to those of a 256^3 grid, wherever the slope could bring the surface into them. Gives the last
+// Halves cubes down to those of a 512^3 grid, wherever the slope could bring the surface into them. Gives the last
 // ones, unless the mesh is near enough to explain their values.
 std::vector<Hunt::Lead> Hunt::scan_near_level(double slope) const {
-  constexpr int kFirst = 32, kLast = 256;
+  constexpr int kFirst = 32, kLast = 512;
   constexpr std::size_t kMostCubes = 1 << 19;  // a field may be near its level everywhere
   const Box& box = samples_.box;
   const auto is_lower = [](const Lead& a, const Lead& b) { return std::abs(a.value) < std::abs(b.value); };

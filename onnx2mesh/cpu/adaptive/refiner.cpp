@@ -19,6 +19,9 @@ constexpr double kCreaseSpan = 32, kCreased = 3;
 constexpr double kPrecision = 0.1;
 // A stair hides this much more of its height from a fit than a crease does.
 constexpr double kStair = 1.7;
+// A field with this many jumps also has lower ones, which pass for creases.
+constexpr std::size_t kManySteps = 256;
+constexpr double kLowStair = 1.3;
 constexpr float kDoubtOfAStep = 0.7f;
 // A valley may be this much deeper than the sags around it suggest.
 constexpr double kDipFactor = 1.2;
@@ -172,7 +175,7 @@ void Refiner::finish_roots(const RootSearches& searches) {
         ends[0] + std::clamp(roots[at].fraction, margin, 1 - margin) * (ends[1] - ends[0]);
     if (roots[at].is_step && (roots[at].slope > 4 * larger(slope, edge_slope_) ||
                               smaller(std::abs(values[0]), std::abs(values[1])) < 1e-200))
-      surprises_[sought[at].first[0]].is_at_a_step = true;
+      surprises_[sought[at].first[0]].is_at_a_step = true, ++steps_;
     if (at % (roots.size() / 1024 + 1)) continue;
     over_edges.push_back(slope);
     at_roots.push_back(roots[at].slope);
@@ -262,7 +265,8 @@ std::vector<Refiner::Remedy> Refiner::judge(const std::vector<Index>& fresh, con
             __builtin_prefetch(&cells.points[cells[later.cell].corners[corner]]);
       if (is_judged[at - begin] || cells.span(fresh[crossed[at]]) > kWithinReach * samples_.box.size()) continue;
       sheet.clear();
-      judge_sheet(samples_, first + Index(at), error_, sheet);
+      const double caution = steps_ <= kManySteps || is_at_a_step(fresh[crossed[at]]) ? 1 : kLowStair;
+      judge_sheet(samples_, first + Index(at), error_, caution, sheet);
       for (Deviation& deviation : sheet) {
         const std::size_t place = std::size_t(deviation.piece) - first;
         if (place < begin || place >= end || std::exchange(is_judged[place - begin], true)) continue;

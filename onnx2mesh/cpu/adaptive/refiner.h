@@ -70,6 +70,7 @@ class Refiner {
   std::vector<Surprise> surprises_;
   std::vector<Index> shallow_;  // the vertices at kinks that all but lie on the surface
   Index last_located_ = 0;
+  std::size_t steps_ = 0;                 // the roots at which the field jumps
   std::optional<bool> resolves_creases_;  // or halves them; not yet chosen at first
   std::optional<bool> trusts_chords_;     // see `find_roots`
   // The field's slope at the surface, over the latest edges that cross it, and at their roots.
