@@ -8,7 +8,7 @@ import numpy as np
 from skimage import measure
 
 _OFFSETS = np.indices((2, 2, 2)).reshape(3, -1).T
-_FIRST_GRID = 32
+_COARSEST_GRID = 24
 
 
 class _Values:
@@ -32,9 +32,11 @@ class _Values:
 
 
 def narrow_band(field: Callable[[np.ndarray], np.ndarray], resolution: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Vertices in the unit cube, faces and the number of evaluations. `resolution` is 32 times a power of two."""
-    values, width = _Values(field, resolution), resolution // _FIRST_GRID
-    candidates = width * np.indices((_FIRST_GRID,) * 3).reshape(3, -1).T @ values.strides
+    """Vertices in the unit cube, faces and the number of evaluations."""
+    values, width = _Values(field, resolution), resolution & -resolution  # a power of two, so that cubes halve evenly
+    while width > 1 and resolution < _COARSEST_GRID * width:
+        width //= 2
+    candidates = width * np.indices((resolution // width,) * 3).reshape(3, -1).T @ values.strides
     while width > 1:
         cubes, width = _flood(values, candidates, width), width // 2
         candidates = (cubes[:, None] + width * _OFFSETS @ values.strides).ravel()
