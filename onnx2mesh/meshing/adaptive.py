@@ -42,7 +42,7 @@ def mesh_adaptively(surface: Surface, tolerance: float, settings: Settings, prom
         sampled = _sampled(surface, tolerance, settings)
     arrays = _decimated(surface, sampled, _DECIMATION_SHARE * tolerance)
     mesh = _measured(surface, sampled, arrays, tolerance, settings, may_edit=True)
-    # Witnesses do not see a fold that opens behind a rim. Such folds come by chance, and seldom twice.
+    # A miss that repair cannot mend often comes from the order of the collapses, and then seldom comes twice.
     for share in _SHARES_OF_A_RETRY if len(sampled) <= _MOST_TO_DECIMATE_AGAIN else ():
         if (largest := mesh.report["max_distance"] or 0) > tolerance:
             arrays = _decimated(surface, sampled, share * tolerance)

@@ -28,6 +28,15 @@ void Editor::refresh_tree(std::size_t most_changes) {
   changed_.clear();
 }
 
+template <class Visit>
+void Editor::for_each_candidate(const Corners& near, const Visit& visit) const {
+  tree_.for_each_near(near, [&](Index face) {
+    if (!has_changed_[face]) visit(face);
+  });
+  for (const Index face : changed_) visit(face);
+  for (Index face = faces_in_tree_; face < faces(); ++face) visit(face);
+}
+
 bool Editor::accepts() {
   job_.check();
   for (const Triangle& triangle : added_)
@@ -49,11 +58,7 @@ bool Editor::accepts() {
                               std::find(removed_.begin(), removed_.end(), face) == removed_.end() &&
                               may_cross(triangle, mesh.triangles()[face], points.data()));
       };
-      tree_.for_each_near(own, [&](Index face) {
-        if (!has_changed_[face]) test(face);
-      });
-      for (const Index face : changed_) test(face);
-      for (Index face = faces_in_tree_; face < faces(); ++face) test(face);
+      for_each_candidate(own, test);
       if (crosses) return false;
     }
   }
@@ -180,11 +185,7 @@ std::vector<Index> Editor::faces_near(const Point& point, double distance) {
       found.push_back(face);
   };
   const Box box = Box::around(point, point, distance);
-  tree_.for_each_near({box.low, box.high, point}, [&](Index face) {
-    if (!has_changed_[face]) test(face);
-  });
-  for (const Index face : changed_) test(face);
-  for (Index face = faces_in_tree_; face < faces(); ++face) test(face);
+  for_each_candidate({box.low, box.high, point}, test);
   return found;
 }
 

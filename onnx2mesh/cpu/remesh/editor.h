@@ -51,6 +51,9 @@ class Editor {
   bool accepts();
   // As `accepts`, for faces around a new vertex, which is kept only if they pass.
   bool adds_vertex(const Point& point);
+  // Calls `visit(face)` for each face whose box may meet that of these points, and for all that the tree lacks.
+  template <class Visit>
+  void for_each_candidate(const Corners& near, const Visit& visit) const;
   void refresh_tree(std::size_t most_changes);
 
   Job& job_;
