@@ -17,9 +17,10 @@ PYTHON_ORDER = """
     | tools | learn web testing | cli | __main__
 """
 NATIVE_ORDER = """
-    kernels | cpu/base cpu/simd cuda/device | cpu/network | cpu/predicates | cpu/spatial | cpu/mesh
-    cpu/decimate cpu/formats cpu/roots cpu/scan | cpu/adaptive cpu/march | cpu/remesh
-    | cpu/certify cpu/offload | cpu/bindings
+    kernels | cpu/base cpu/simd cuda/device | cpu/spatial
+    | cpu/meshes/polygons cpu/meshes/decimate cpu/meshes/formats | cpu/meshes/remesh
+    | cpu/exact/network cpu/sampling/tape cpu/sampling/roots | cpu/exact/predicates cpu/exact/scan
+    | cpu/exact/march cpu/sampling/refine cpu/sampling/measure | cpu/exact/certify cpu/exact/offload | cpu/bindings
 """
 METHODS = {"meshing.exact", "meshing.adaptive", "meshing.grid"}
 
@@ -70,6 +71,8 @@ def test_includes_flow_one_way():
         for included in re.findall(r'#include "(.*)"', path.read_text())
     }
     assert len(links) > 15 and not wrong_way(NATIVE_ORDER, {(user, used or user) for user, used in links})
+    wings = {("/".join(user.split("/")[:2]), "/".join(used.split("/")[:2])) for user, used in links}
+    assert not wings & {("cpu/exact", "cpu/sampling"), ("cpu/sampling", "cpu/exact")}
 
 
 @pytest.mark.parametrize("line", ["from ..tools import batch", "def late():\n    from ..seeds.lines import bisect"])

@@ -105,8 +105,8 @@ O2M_INLINE long long place_arrays(Outcome& outcome, int words, long long start) 
   return start;
 }
 
-// A node in a leaf's fold, with the invariants of cpu/network/fold.cpp. Its output is `factor` times the form of its z,
-// plus `gain` times its own symbol if it has one.
+// A node in a leaf's fold, with the invariants of cpu/exact/network/fold.cpp. Its output is `factor` times the form of
+// its z, plus `gain` times its own symbol if it has one.
 struct FoldedNode {
   double middle, radius, size, error;  // of z
   double factor, gain, output_size, output_error;

@@ -1,6 +1,6 @@
 """Seeds: short segments that cross the surface, found by onnxruntime inference.
 
-The search for small parts takes its leads from the kernel (`cpu/scan/`), which samples near the surface faster.
+The search for small parts takes its leads from the kernel (`cpu/exact/scan/`), which samples near the surface faster.
 
 Guarantees: the same seeds on any number of threads. They only say where marching starts. They are
 rough and may miss a component, but cannot make a mesh wrong: the kernel finds each crossing again.

@@ -5,10 +5,10 @@
 // vertices, them, and the triangles.
 #include <cstdio>
 
-#include "cpu/certify/certify.h"
-#include "cpu/march/march.h"
-#include "cpu/mesh/topology.h"
-#include "cpu/mesh/weld.h"
+#include "cpu/exact/certify/certify.h"
+#include "cpu/exact/march/march.h"
+#include "cpu/meshes/polygons/topology.h"
+#include "cpu/meshes/polygons/weld.h"
 #include "cpu/simd/dispatch.h"
 
 using namespace o2m;

@@ -1,9 +1,9 @@
 // Shows the kernel's intermediate results with their error bounds, for tests to hold against exact arithmetic;
 // and its waiting times, for the benchmark.
 #include "cpu/bindings/common.h"
-#include "cpu/certify/sieve.h"
-#include "cpu/march/patch.h"
-#include "cpu/predicates/double_double.h"
+#include "cpu/exact/certify/sieve.h"
+#include "cpu/exact/march/patch.h"
+#include "cpu/exact/predicates/double_double.h"
 
 namespace o2m {
 namespace {

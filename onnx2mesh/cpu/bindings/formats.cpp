@@ -1,7 +1,7 @@
 // UnitValue and writing mesh files.
 #include "cpu/bindings/common.h"
-#include "cpu/formats/parse.h"
-#include "cpu/formats/text.h"
+#include "cpu/meshes/formats/parse.h"
+#include "cpu/meshes/formats/text.h"
 
 namespace o2m {
 namespace {

@@ -1,10 +1,10 @@
 // From a network and seeds to a mesh.
 #include "cpu/bindings/common.h"
-#include "cpu/certify/certify.h"
-#include "cpu/march/march.h"
-#include "cpu/mesh/topology.h"
-#include "cpu/mesh/weld.h"
-#include "cpu/scan/extrema.h"
+#include "cpu/exact/certify/certify.h"
+#include "cpu/exact/march/march.h"
+#include "cpu/exact/scan/extrema.h"
+#include "cpu/meshes/polygons/topology.h"
+#include "cpu/meshes/polygons/weld.h"
 #include "cpu/simd/dispatch.h"
 
 namespace o2m {

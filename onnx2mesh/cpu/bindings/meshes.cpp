@@ -1,11 +1,11 @@
 // Work on finished meshes.
 #include "cpu/bindings/common.h"
-#include "cpu/decimate/decimate.h"
-#include "cpu/mesh/outline.h"
-#include "cpu/mesh/topology.h"
-#include "cpu/mesh/weld.h"
-#include "cpu/remesh/isotropic.h"
-#include "cpu/remesh/needles.h"
+#include "cpu/meshes/decimate/decimate.h"
+#include "cpu/meshes/polygons/outline.h"
+#include "cpu/meshes/polygons/topology.h"
+#include "cpu/meshes/polygons/weld.h"
+#include "cpu/meshes/remesh/isotropic.h"
+#include "cpu/meshes/remesh/needles.h"
 #include "cpu/spatial/rays.h"
 
 namespace o2m {

@@ -1,5 +1,5 @@
 // The host's part in marching on a GPU. The device's buffers cross as bytes.
-#include "cpu/offload/offload.h"
+#include "cpu/exact/offload/offload.h"
 
 #include "cpu/bindings/common.h"
 

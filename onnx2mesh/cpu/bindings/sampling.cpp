@@ -1,8 +1,8 @@
 // Meshing a field that Python evaluates.
-#include "cpu/adaptive/refiner.h"
 #include "cpu/bindings/common.h"
-#include "cpu/decimate/decimate.h"
-#include "cpu/remesh/repair.h"
+#include "cpu/meshes/decimate/decimate.h"
+#include "cpu/sampling/measure/repair.h"
+#include "cpu/sampling/refine/refiner.h"
 
 #ifdef __SSE2__
 #include <xmmintrin.h>

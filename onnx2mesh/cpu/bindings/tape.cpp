@@ -1,5 +1,5 @@
 // Building a tape, and running it.
-#include "cpu/network/tape.h"
+#include "cpu/sampling/tape/tape.h"
 
 #include "cpu/bindings/common.h"
 #include "cpu/simd/dispatch.h"

@@ -1,5 +1,5 @@
 // Folds the network for each leaf around its guessed cell, a layer at a time. The symbols, the invariants and the
-// bounds are those of cpu/network/fold.cpp, less the derivatives', which only the certified search needs.
+// bounds are those of cpu/exact/network/fold.cpp, less the derivatives', which only the certified search needs.
 #pragma once
 
 #include "cuda/device/product.h"

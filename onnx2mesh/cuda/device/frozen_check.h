@@ -1,5 +1,5 @@
-// Checks that each leaf's frozen units kept their signs at its vertices, as cpu/network/frozen_check.cpp does: most by
-// one bound over all vertices, and the rest, the risky ones, at each.
+// Checks that each leaf's frozen units kept their signs at its vertices, as cpu/exact/network/frozen_check.cpp does:
+// most by one bound over all vertices, and the rest, the risky ones, at each.
 #pragma once
 
 #include "cuda/device/patch.h"

@@ -1,4 +1,5 @@
-// Guesses which units the surface crosses in each leaf, as cpu/network/guess.cpp does. It guides; it decides nothing.
+// Guesses which units the surface crosses in each leaf, as cpu/exact/network/guess.cpp does. It guides; it decides
+// nothing.
 #pragma once
 
 #include "cuda/device/product.h"

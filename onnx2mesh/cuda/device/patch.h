@@ -1,5 +1,5 @@
-// A folded leaf in shared memory, laid out as cpu/march/patch.cpp does: a cell's planes are the reference cell's plus
-// one term for each flipped unit.
+// A folded leaf in shared memory, laid out as cpu/exact/march/patch.cpp does: a cell's planes are the reference cell's
+// plus one term for each flipped unit.
 //
 // Each plane is scaled by a power of two so that the sizes of its terms add up to less than 1 in every cell, and the
 // leaf so that it reaches between 1/2 and 1 from its centre. So float32 cannot overflow, and `kUnderflow` covers what
