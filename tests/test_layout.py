@@ -19,8 +19,9 @@ PYTHON_ORDER = """
 NATIVE_ORDER = """
     kernels | cpu/base cpu/simd cuda/device | cpu/spatial
     | cpu/meshes/polygons cpu/meshes/decimate cpu/meshes/formats | cpu/meshes/remesh
-    | cpu/exact/network cpu/sampling/tape cpu/sampling/roots | cpu/exact/predicates cpu/exact/scan
-    | cpu/exact/march cpu/sampling/refine cpu/sampling/measure | cpu/exact/certify cpu/exact/offload | cpu/bindings
+    | cpu/exact/network cpu/sampling/tape cpu/sampling/roots
+    | cpu/exact/predicates cpu/exact/scan cpu/sampling/cover cpu/sampling/measure | cpu/exact/march cpu/sampling/refine
+    | cpu/exact/certify cpu/exact/offload cpu/sampling/contour | cpu/bindings
 """
 METHODS = {"meshing.exact", "meshing.adaptive", "meshing.grid"}
 

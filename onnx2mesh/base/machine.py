@@ -35,8 +35,11 @@ def available_memory() -> int:
                 reclaimable = int(words[words.index(cache) + 1]) if cache in words else 0
                 available = min(available, usage[0] - usage[1] + reclaimable)
     process = psutil.Process()
-    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-        available = min(available, limit - process.memory_info().vms)
+    if hasattr(process, "rlimit"):
+        used = process.memory_info()
+        for kind, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, getattr(used, "data", 0)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                available = min(available, limit - taken)
     return max(available, 0)
 
 

@@ -52,6 +52,7 @@ class MeshingOptions(SurfaceOptions, total=False):
     """All but `tolerance`, which has a meaning of its own in `check` and `assert_same_surface`."""
 
     cap: bool
+    feature_size: float | str | None
     certify: bool | None
     polygons: bool
     weld: float | None

@@ -36,6 +36,7 @@ class Report(SurfaceFacts, total=False):
     certified: bool
     tolerance: float
     max_distance: float | None
+    feature_size: float
     edit_error: EditError
     evaluations: int
     weld: float

@@ -59,6 +59,11 @@ def tolerance_in(size: float, tolerance: float | str, flag: str = "--tolerance")
     return distance
 
 
+def default_feature_size(extent: Iterable[float]) -> float:
+    """Two voxels of a grid of 256^3 cubes that has the volume of a box with these sides."""
+    return float(math.prod(side ** (1 / 3) for side in extent) / 128)
+
+
 def channels_in(channel: int | str | Sequence[int] | None) -> tuple[int, ...] | None:
     """From a number, a list, or text such as "0,2". Empty stands for "all"."""
     if channel is None or (isinstance(channel, str) and channel.strip().lower() == "all"):
@@ -193,6 +198,7 @@ class Settings(Binding, Edits, Placement):
     inside: Inside | None = None
     bounds: ArrayLike | None = None
     cap: bool = False
+    feature_size: float | str | None = None
     polygons: bool = False
     weld: float | None = None
     seeding: Seeding = "dichotomy"
@@ -208,6 +214,12 @@ class Settings(Binding, Edits, Placement):
         super().__post_init__()
         if self.certify is not None:
             object.__setattr__(self, "certify", bool(self.certify))
+        if self.feature_size is not None:
+            tolerance_in(1, self.feature_size, "--feature-size")
+            if self.method == "grid" or self.certify is False:
+                raise UsageError(
+                    "--feature-size cannot be kept by --method grid, or with --no-certify. Drop one of them."
+                )
         if self.method != "grid" and self.resolution is not None:
             raise UsageError("--resolution belongs to --method grid. The other methods have none.")
         if self.method in ("grid", "adaptive") and (self.certify or self.polygons or self.weld is not None):

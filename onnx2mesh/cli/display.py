@@ -13,6 +13,7 @@ import click
 
 from ..base.errors import printable
 from ..base.options import Progress
+from ..base.settings import default_feature_size
 
 _LOG_SECONDS = 10
 
@@ -99,3 +100,7 @@ def _summary(destination: object, report: Mapping[str, Any]) -> Iterator[str]:
         yield "  Completeness is proven: the box holds no other component."
     elif report.get("method") == "exact" and "edit_error" not in report:
         yield "  Completeness is not proven: --certify takes longer, and finds even the smallest components."
+    elif size := report.get("feature_size"):
+        low, high = report["bounds"][:3], report["bounds"][3:]
+        if size > 1.001 * default_feature_size(end - start for start, end in zip(low, high)):
+            yield f"  Parts under {size:.2g} across may be missing. A smaller --feature-size takes longer, and finds them."

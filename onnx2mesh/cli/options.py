@@ -145,8 +145,10 @@ FIELD = group(
 
 THREADS = _method("threads", "N", "[the cores that the process may use]", type=int)
 TOLERANCE = _method("tolerance", "D|P%", "Any network, within this distance, in few triangles.")
+FEATURE_SIZE = _method("feature-size", "D|P%", "Find every part that holds a ball this wide. [2 voxels of 256^3]")
 MARCHING = group(
     TOLERANCE,
+    FEATURE_SIZE,
     _method("cap", "", "Close the mesh where the box cuts the solid."),
     _method(
         "certify/--no-certify",

@@ -61,7 +61,7 @@ def _verdict(report: Mapping[str, Any], as_json: bool) -> None:
 @click.argument("mesh", type=options.PATH)
 @click.option("--tolerance", metavar="D|P%", help="The largest distance allowed. [default: 1e-5 of the box]")
 @click.option("--samples", type=int, metavar="N", help="Points in each direction. [default: 5000]")
-@options.group(options.FIELD, options.PLACEMENT, options.THREADS, options.JSON)
+@options.group(options.FIELD, options.PLACEMENT, options.FEATURE_SIZE, options.THREADS, options.JSON)
 def check(model: Path, mesh: Path, as_json: bool, **flags: Any) -> None:
     """Tell whether a mesh is still a model's surface."""
     from ..tools.checking import check

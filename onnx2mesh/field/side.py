@@ -22,6 +22,7 @@ class Side:
     wall_share: float  # of the walls' area that is solid
     volume_share: float
     is_guessed: bool
+    has_blanks: bool = False  # it takes both signs, and yet is flat at the level on most of the walls
 
     @property
     def sign(self) -> int:
@@ -41,6 +42,11 @@ class Side:
         return f"output {'<' if self.sign > 0 else '>'}{'=' * (not self.is_strict)} {level:g}"
 
     def warnings(self, level: float) -> list[str]:
+        if self.has_blanks:
+            return [
+                f"The field is exactly {level:g} on most of the walls, as a map is where nothing was seen. That is taken to "
+                f"be empty, and the solid to be {self.describe(level)}, so the mesh has false walls where the data ends."
+            ]
         if not self.is_guessed or self.wall_share < _CLEAR_MINORITY:
             return []
         return [
@@ -58,17 +64,21 @@ def wall_points(box: Box, across: int = 12) -> tuple[Array, Array]:
     return box.at(walls), areas / areas.sum()
 
 
+def _finite(values: Array) -> Array:
+    return np.asarray(np.clip(np.nan_to_num(values), -1e100, 1e100))
+
+
 def choose_side(above_level: Callable[[Array], Array], within: Array, box: Box, inside: Inside | None) -> Side:
     """The side that holds less of the box's walls, unless `inside` names one.
 
     `within` holds the values of `above_level` at some points all over the box.
     """
     walls, areas = wall_points(box)
-    on_walls, within = np.nan_to_num(above_level(walls)), np.nan_to_num(within)
+    on_walls, within = _finite(above_level(walls)), _finite(within)
     if not within.all():  # a flat region may hide a small shape
-        within = np.nan_to_num(above_level(box.spread(2**15)))
+        within = _finite(above_level(box.spread(2**15)))
     # Where the surface lies on a wall, the sign there is only rounding.
-    signs = np.sign(on_walls) * (np.abs(on_walls) > 1e-5 * np.median(np.abs(within)))
+    signs = np.sign(on_walls) * (np.abs(on_walls) > 1e-5 * np.quantile(np.abs(within), 1 / 16))
     inner_signs, flat_sign = np.sign(within), 0
     seen = set(np.unique(np.concatenate([signs, inner_signs])).tolist())
     # A flat region at the level stands in for the side that the field never reaches.
@@ -79,5 +89,13 @@ def choose_side(above_level: Callable[[Array], Array], within: Array, box: Box, 
     balance = (signs * areas).sum() if signs.any() else -np.median(within)
     chosen: Inside = inside or ("positive" if balance < -1e-9 else "negative")
     solid_sign = -1 if chosen == "negative" else 1
+    has_blanks = bool(len(seen) == 3 and (within == 0).sum() > 8 and areas[on_walls == 0].sum() > 0.5)
     wall_share, volume_share = areas[signs == solid_sign].sum(), (inner_signs == solid_sign).mean()
-    return Side(chosen, flat_sign == -solid_sign, float(wall_share), float(volume_share), inside is None)
+    return Side(
+        chosen,
+        has_blanks or flat_sign == -solid_sign,
+        float(wall_share),
+        float(volume_share),
+        inside is None,
+        has_blanks,
+    )

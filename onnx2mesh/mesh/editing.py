@@ -105,6 +105,7 @@ def edit(vertices: Array, faces: Array, report: Report, edits: Edits) -> tuple[A
     elif "method" in report or "tolerance" in report:
         # These described the mesh before it was edited.
         report.pop("tolerance", None)
+        report.pop("feature_size", None)
         report.update({"max_distance": None, "certified": False})
     return new_vertices, new_faces, report
 

@@ -7,10 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.arrays import Array
-from ..formats import Geometry, Polygons
+from ..formats import Polygons
 from ..formats.geometry import AnyGeometry, with_corners
-from .sampling import distances_to
-from .topology import topology_of
 
 
 def linked_groups(count: int, first: Array, second: Array) -> Array:
@@ -48,23 +46,3 @@ def only_faces(geometry: AnyGeometry, kept: Array) -> AnyGeometry:
         colors=colors,
         normals=normals,
     )
-
-
-def without_crumbs(vertices: Array, faces: Array, size: float) -> tuple[Array, Array]:
-    """Drops the components that are no wider than `size` and lie that close to a larger one, as samples that a rim has
-    shed do."""
-    edges = vertices[faces] - vertices[faces[:, [1, 2, 0]]]
-    if (np.abs(edges).max(axis=(1, 2)) <= size).sum() < 4 or topology_of(vertices, faces, None).facts[
-        "components"
-    ] == 1:
-        return vertices, faces
-    part = component_of_faces(vertices, faces)
-    anchors = vertices[faces[np.unique(part, return_index=True)[1], 0]]
-    is_small = np.bincount(part, (np.abs(vertices[faces] - anchors[part, None]) > size).any(axis=(1, 2))) == 0
-    if is_small.all() or not is_small.any():
-        return vertices, faces
-    small = is_small[part]
-    is_far = (distances_to(vertices[faces[small]].reshape(-1, 3), vertices, faces[~small]) > size).reshape(-1, 3)
-    is_kept = ~is_small | (np.bincount(part[small], is_far.any(axis=1), len(is_small)) > 0)
-    kept = only_faces(Geometry(vertices, faces), is_kept[part])
-    return kept.vertices, kept.faces

@@ -45,17 +45,29 @@ def require_samplable(surface: Surface, device: str) -> list[str]:
         if not traits.is_quantised:
             raise ModelError(NO_FIELD)
         warnings.append("The model quantises each batch by its own scale, which moves its surface. Add --dequantize.")
+    channels = surface.first_sample[1]
+    if (
+        channels.shape[1] > 1
+        and 0 < surface.level <= 0.5
+        and channels.min() >= 0
+        and np.allclose(channels.sum(axis=1), 1)
+    ):
+        background = int(channels.mean(axis=0).argmax())
+        raise NoSurfaceError(
+            "These channels are probabilities that sum to 1, so their union fills the box.\n"
+            f"In --channel, list all but the background. The one that fills most is number {background} of those chosen."
+        )
     if surface.ending == "positive" and not surface.is_level_given:
         surface.excess(surface.box.spread(4096))
         raise no_surface(surface, (surface.lowest, surface.highest))
     return warnings
 
 
-def mesh_warnings(surface: Surface, found: Topology, spacing: float = 0) -> list[str]:
+def mesh_warnings(surface: Surface, vertices: Array, found: Topology, spacing: float = 0) -> list[str]:
     """`spacing` is that of the grid, if one made the mesh."""
     warnings = surface.side.warnings(surface.level)
     if found.is_open:
-        warnings.append(f"{OPEN_AT_BOX} {_way_to_close(surface)}")
+        warnings.append(f"{OPEN_AT_BOX} {_way_to_close(surface, vertices)}")
     if surface.side.is_strict and not surface.is_level_given and _fades_out(surface):
         warnings.append(
             "The field fades out toward 0, so the mesh may lie only where its values round to 0. Give the --level "
@@ -75,7 +87,7 @@ def _fades_out(surface: Surface) -> bool:
     return bool(len(heights) and (heights < 1e-4 * heights.max()).mean() > 0.1)
 
 
-def _way_to_close(surface: Surface) -> str:
+def _way_to_close(surface: Surface, vertices: Array) -> str:
     box = surface.box
 
     def excess(points: Array) -> Array:
@@ -93,6 +105,9 @@ def _way_to_close(surface: Surface) -> str:
 
     # A network means nothing beyond where it was trained, so there a wider box only adds noise.
     wider, smaller = None, clear_box((0.9, 0.75, 0.6, 0.5, 0.4, 0.25))
+    # Noise is a margin along the walls. If most of the mesh would go with it, that is the scene.
+    if smaller and (smaller.clamped(vertices) == vertices).all(axis=1).mean() < 0.5:
+        smaller = None
     with suppress(ModelError):  # it may not even run there
         wider = None if surface.field.is_callers else clear_box((1.1, 1.25, 1.5, 2))
     if smaller:
@@ -153,6 +168,8 @@ def no_surface(
         return NoSurfaceError(f"{claim}.\n{valley}")
     if surface.ending == "positive" and level == 0:
         advice = "It is a density, which stays above 0 but for rounding. Choose the --level at which the solid begins."
+    elif surface.side.volume_share == 1 and low < high:
+        advice = "The solid fills the box. Add --cap to mesh its walls, or give wider --bounds."
     elif low == high:
         advice = "Check the model's inputs, or choose --bounds that hold the shape."
     else:

@@ -27,10 +27,13 @@ _PRECISION = 1 / 50  # of a point on the surface, in texels
 _TETRAHEDRON = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5
 
 
-def baked(mesh: Mesh, surface: Surface, painter: Painter | None, size: int, matrix: Array | None) -> Mesh:
-    """`mesh` stands in the world, where `matrix` has put it. It gets a normal map if it has normals."""
+def require_room_for_texture(size: int) -> None:
     if _BYTES_PER_TEXEL * size**2 > available_memory():
         raise Error(f"A {size} x {size} texture needs more memory than is free.\nLower --texture.")
+
+
+def baked(mesh: Mesh, surface: Surface, painter: Painter | None, size: int, matrix: Array | None) -> Mesh:
+    """`mesh` stands in the world, where `matrix` has put it. It gets a normal map if it has normals."""
     mesh = replace(mesh, uv=unwrapped(mesh.vertices, mesh.faces, size, mesh.corner_normals))
     assert mesh.uv is not None
     owners, nearest = faces_of_texels(mesh.uv, size)

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..base.arrays import Array
+from ..cpu import native
+from ..mesh.topology import for_kernel
 from ..sources.surface import Surface
-
-Excess = Callable[[Array], Array]
-
-_DIRECTIONS = 48
 
 
 def steps_to_surface(surface: Surface, points: Array, normals: Array, reach: float, precision: float) -> Array:
@@ -31,33 +27,36 @@ def steps_to_surface(surface: Surface, points: Array, normals: Array, reach: flo
     return steps
 
 
-def farthest(excess: Excess, points: Array, normals: Array, scale: float, size: float) -> Array:
-    """A distance at which the sign has changed around each point, tight for the farthest ones only.
+def distances_to_surface(surface: Surface, points: Array, normals: Array, scale: float, reach: float) -> Array:
+    """Each is a distance within which the sign changes, or infinite if that is beyond `reach`.
 
-    Most points are settled by one step of half of `scale`. The rest look along their normals in ever longer
-    steps, and in all directions once that fails. A point with no surface within `size` gets infinity.
+    One that exceeds `scale` along the normal is also searched for in all other directions.
     """
-    is_outside = excess(points) > 0
-    toward = np.where(is_outside[:, None], -normals, normals)
-    distances, rows = np.full(len(points), np.inf), np.arange(len(points))
+    points, normals = np.ascontiguousarray(points, float), np.ascontiguousarray(normals, float)
+    gaps = native.gaps_at(surface.runner(), surface.for_kernel(), points, normals, surface.box.bounds, scale, reach)
+    return np.asarray(gaps[2])
 
-    def settle(directions: Array, step: float, rows: Array) -> Array:
-        values = excess((points[rows, None] + step * directions).reshape(-1, 3)).reshape(directions.shape[:2])
-        crossed = ((values > 0) != is_outside[rows, None]).any(axis=1)
-        distances[rows[crossed]] = step
-        return np.asarray(rows[~crossed])
 
-    step = scale / 2
-    while len(rows := settle(toward[rows, None], step, rows)) == 0 and step > scale / 2**12:
-        rows, step = np.arange(len(points)), step / 4  # all are closer than that
-    rng = np.random.default_rng(0)
-    while len(rows) and step < size:
-        step = min(step + scale / 16, step * 1.25, scale) if step < scale else step * 1.125
-        rows = settle(toward[rows, None], step, rows)
-        if step >= scale and len(rows):
-            # Shorter steps too, since a long one can pass through a thin part.
-            around = rng.standard_normal((len(rows), _DIRECTIONS, 3))
-            around[:, :16] = toward[rows, None] * np.tile([1, -1], 8)[:, None]
-            lengths = np.r_[np.arange(2, 18) // 2 / 8, rng.random(_DIRECTIONS - 16) ** 0.25]
-            rows = settle(around * (lengths / np.linalg.norm(around, axis=2))[..., None], step, rows)
-    return distances
+def widest_gaps(
+    surface: Surface,
+    vertices: Array,
+    faces: Array,
+    sampled: native.SampledMesh,
+    tolerance: float,
+    suspects: Array,
+    seed: int,
+) -> tuple[Array, Array, Array]:
+    """Where a mesh and the surface are furthest apart, the widest first: points of each, and their distances.
+
+    Each seed takes other samples. The mesh is also measured beside the points of `suspects`.
+    """
+    return native.widest_gaps(
+        surface.runner(),
+        surface.for_kernel(),
+        *for_kernel(vertices, faces),
+        sampled,
+        surface.box.bounds,
+        tolerance,
+        suspects,
+        seed,
+    )

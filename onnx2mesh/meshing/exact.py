@@ -62,7 +62,7 @@ def mesh_exactly(solid: Solid, settings: Settings) -> Mesh:
         found.require_sound()
         distance = _largest_distance(solid, vertices, faces)
     polygons = Polygons(result["starts"], result["corners"])
-    warnings = result["warnings"] + mesh_warnings(solid.surface, found)
+    warnings = result["warnings"] + mesh_warnings(solid.surface, vertices, found)
     if result["unwelded"]:
         warnings.append(
             f"{result['unwelded']} component(s) are smaller than the weld distance and were left unwelded; "
@@ -80,6 +80,8 @@ def mesh_exactly(solid: Solid, settings: Settings) -> Mesh:
         "device": result["device"],
         "warnings": warnings,
     }
+    if result["certified"]:
+        report["feature_size"] = 0.0
     return Mesh(vertices, faces, report | solid.surface.facts(), cells=polygons, _saves_polygons=settings.polygons)
 
 
@@ -114,7 +116,9 @@ class _Job:
             self._layers = kernel_layers(layers)
             self._kernel = boxed_net(self._layers, box)
         budget = PROOF_BUDGET * (1 if settings.tolerance is None else _SHARE_WITH_A_TOLERANCE)
-        proof = None if settings.certify is False else self._certified_seeds(math.inf if settings.certify else budget)
+        # Only the proof can promise a feature size here, and it keeps every one.
+        budget = math.inf if settings.certify or settings.feature_size is not None else budget
+        proof = None if settings.certify is False else self._certified_seeds(budget)
         self._is_certified = proof is not None
         with stage("seeding"):
             leads = None if self._is_certified else self._leads

@@ -17,7 +17,7 @@ from ..mesh.sampling import sample_points
 from ..mesh.topology import topology_of
 from ..sources.surface import Surface
 from .advice import mesh_warnings, no_surface
-from .distances import farthest
+from .distances import distances_to_surface
 
 DEFAULT_RESOLUTION = 256
 _BYTES_PER_POINT = 12
@@ -46,8 +46,8 @@ def mesh_on_grid(surface: Surface, settings: Settings) -> Mesh:
             raise Error(f"Marching cubes left a faulty mesh: {'; '.join(found.faults)}.\nTry another --resolution.")
         points, normals = sample_points(vertices, faces, 512, np.random.default_rng(0))
         free = ~surface.is_cap(points, normals, spacing / 8)
-        distances = farthest(surface.excess, points[free], normals[free], spacing / 8, 2 * box.size)
-        warnings = mesh_warnings(surface, found, spacing)
+        distances = distances_to_surface(surface, points[free], normals[free], spacing / 8, 2 * box.size)
+        warnings = mesh_warnings(surface, vertices, found, spacing)
     largest = float(distances.max(initial=0)) if np.isfinite(distances).all() else None
     report = found.facts | surface.facts() | {"resolution": resolution, "max_distance": largest, "warnings": warnings}
     return Mesh(vertices, faces, report)

@@ -18,6 +18,7 @@ def reachable_tolerance(surface: Surface, tolerance: float) -> tuple[float, list
     """The tolerance to work to, which is wider if the one asked for would only trace noise; and a warning if so."""
     traits, box = surface.field.traits, surface.box
     finest = np.finfo(traits.point_type).eps if np.dtype(traits.point_type).kind == "f" else 2.0**-7
+    finest = max(float(finest), 2.0**-23)  # whatever it is given, it may compute in float32
     if not traits.is_coarse and tolerance > _MARGIN * finest * np.abs(box.bounds).max():
         return tolerance, []
     gap, roughness = _rounding(surface, tolerance)
@@ -41,7 +42,11 @@ def _rounding(surface: Surface, tolerance: float) -> tuple[float, float]:
     points = rng.permutation(surface.grid_crossings(10, 1e-5 * size, rng))[:_PLACES]
     if not len(points):
         return 0.0, 0.0
-    gaps = np.spacing(np.abs(points).max(axis=1).astype(surface.field.traits.point_type)).astype(float)
+    point_type, single = surface.field.traits.point_type, points.astype(np.float32).astype(float)
+    if np.dtype(point_type) == np.float64 and np.array_equal(*surface.excess(np.stack([points, single]))):
+        # It rounds the points itself, unless it is merely flat.
+        point_type = np.float32 if len(np.unique(surface.excess(points))) > len(points) / 2 else point_type
+    gaps = np.spacing(np.abs(points).max(axis=1).astype(point_type)).astype(float)
     wide, noise = 4e-3 * size, 0.0
     ahead, behind = surface.excess(points[:, None] + wide * np.array([np.eye(3), -np.eye(3)])[:, None])
     gradients = (ahead - behind) / (2 * wide)

@@ -25,7 +25,7 @@ from ..sources.network import Source, is_callers, load, surface_of, with_default
 from ..sources.surface import Surface
 from .adaptive import mesh_adaptively, mesh_within_budget
 from .advice import require_samplable
-from .baking import baked
+from .baking import baked, require_room_for_texture
 from .colors import Painter
 from .exact import mesh_exactly
 from .grid import mesh_on_grid
@@ -46,6 +46,8 @@ def extract(model: Source, **options: Unpack[Options]) -> Mesh:
     settings = Settings.of(options)
     if settings.smooth or settings.fill_holes:
         require_pymeshlab()
+    if settings.texture:
+        require_room_for_texture(int(settings.texture))
     matrix = world_matrix(settings)
     blas = nullcontext() if is_callers(model) else serial_blas()  # the caller's own function keeps its threads
     with running(settings.threads, settings.progress) as run, _memory_explained(), blas:
@@ -66,7 +68,7 @@ def _memory_explained() -> Iterator[None]:
         yield
     except MemoryError:
         raise Error(
-            "The job ran out of memory.\nMesh the shape in parts with --bounds, or use fewer --threads."
+            "The job ran out of memory.\nRaise --tolerance, mesh the shape in parts with --bounds, or use fewer --threads."
         ) from None
 
 

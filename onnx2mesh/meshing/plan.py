@@ -47,6 +47,8 @@ def make_plan(surface: Surface, settings: Settings) -> Plan:
     must_be_exact = bool(settings.method or settings.certify or settings.weld is not None)
     if surface.field.is_callers and tolerance is not None and not must_be_exact:
         return Plan("adaptive", tolerance, "the caller's own field is sampled as it is")
+    if settings.feature_size is not None and tolerance is not None and not must_be_exact:
+        return Plan("adaptive", tolerance, "a feature size was given")
     with stage("lowering"):
         try:
             layers = surface.lowered()

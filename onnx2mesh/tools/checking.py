@@ -15,6 +15,7 @@ from ..base.options import MeshingOptions
 from ..base.reports import Verdict
 from ..base.run import running
 from ..base.settings import Settings, require_positive, tolerance_in
+from ..cpu import native
 from ..formats import EXTENSIONS, transformed
 from ..frontend import NotPiecewiseLinear
 from ..mesh import Mesh, read_mesh
@@ -22,15 +23,17 @@ from ..mesh.placement import upright_in, world_matrix
 from ..mesh.reading import MIXED_WINDING
 from ..mesh.sampling import distances_to, sample_points, vertex_normals
 from ..mesh.topology import topology_of
-from ..meshing.adaptive import sample_finely
 from ..meshing.advice import require_samplable
-from ..meshing.distances import farthest, steps_to_surface
+from ..meshing.distances import distances_to_surface, steps_to_surface, widest_gaps
 from ..meshing.noise import reachable_tolerance
+from ..meshing.sampling import sample_finely
 from ..sources.network import Source, load, surface_of
 from ..sources.surface import Surface
 
 # The surface is searched as the adaptive method would at this tolerance, which finds the same parts as a finer one.
 _SEARCH_TOLERANCE = "0.15%"
+# Beside a rim, the search for the widest gap overstates it by up to this factor.
+_SEARCH_SLACK = 1.15
 
 
 def is_mesh(surface: object) -> bool:
@@ -50,7 +53,7 @@ def check(
     """Whether a mesh, or a mesh file, is the model's surface: `ok`, and `failures` to say why not.
 
     The model is only evaluated, never marched, so this is independent of exact meshing and works for
-    smooth models too. `tolerance` defaults to 1e-5 of the box's size; `options` are those of `extract`.
+    smooth models too. `tolerance` defaults to a `Mesh`'s own, or else to 1e-5 of the box's size; `options` are those of `extract`.
     """
     settings = Settings.of(options)
     require_positive(samples=samples)
@@ -58,7 +61,8 @@ def check(
         raise UsageError(f"The second argument must be a mesh: one of {' '.join(EXTENSIONS)}.")
     with running(settings.threads, settings.progress):
         surface = surface_of(load(model), settings)
-        tolerance = tolerance_in(surface.box.size, "0.001%" if tolerance is None else tolerance)
+        own = mesh.report.get("tolerance") if isinstance(mesh, Mesh) else None
+        tolerance = tolerance_in(surface.box.size, (own or "0.001%") if tolerance is None else tolerance)
         try:
             precise = surface.in_float64(surface.lowered())
         except NotPiecewiseLinear:
@@ -66,8 +70,12 @@ def check(
             require_samplable(surface, "cpu")
         read = mesh if isinstance(mesh, Mesh) else read_mesh(mesh)
         vertices, faces, rounding = _in_model_space(read, mesh, settings)
-        leads = _farthest_from(surface, vertices, faces, samples)
-        verdict = _verdict(precise, vertices, faces, rounding, leads, tolerance, samples)
+        # Rounded coordinates are put back on the walls, so that a rim there is not taken for a hole.
+        for wall in (surface.box.low, surface.box.high):
+            vertices = np.where(np.abs(vertices - wall) <= 1e-6 * np.abs(wall) + rounding, wall, vertices)
+        step = reachable_tolerance(surface, tolerance_in(surface.box.size, _SEARCH_TOLERANCE))[0]
+        fine = sample_finely(surface, step, Settings(feature_size=settings.feature_size))
+        verdict = _verdict(precise, vertices, faces, fine, step, tolerance, samples)
     if read is not mesh and any(warning.startswith(MIXED_WINDING) for warning in read.report["warnings"]):
         verdict.update(
             {"ok": False, "failures": [*verdict["failures"], "the file's faces are not consistently oriented"]}
@@ -76,7 +84,13 @@ def check(
 
 
 def _verdict(
-    surface: Surface, vertices: Array, faces: Array, rounding: float, leads: Array, tolerance: float, samples: int
+    surface: Surface,
+    vertices: Array,
+    faces: Array,
+    fine: native.SampledMesh,
+    step: float,
+    tolerance: float,
+    samples: int,
 ) -> Verdict:
     box, rng = surface.box, np.random.default_rng(0)
     points, normals = sample_points(vertices, faces, samples, rng)
@@ -84,11 +98,9 @@ def _verdict(
     points, normals, reach = points[~is_cap], normals[~is_cap], max(box.size / 8, 2 * tolerance)
     to_model = np.abs(steps_to_surface(surface, points, normals, reach, tolerance / 256))
     _look_around(surface, points, normals, to_model, tolerance)
+    leads = _farthest_from(surface, fine, step, vertices, faces, samples)
     to_mesh = distances_to(surface.crossings(leads, tolerance / 256), vertices, faces)
 
-    # Rounded coordinates are put back on the walls, so that a rim there is not taken for a hole.
-    for wall in (box.low, box.high):
-        vertices = np.where(np.abs(vertices - wall) <= 1e-6 * np.abs(wall) + rounding, wall, vertices)
     found = topology_of(vertices, faces, box)
     failures = list(found.faults)
     if (off := to_model > tolerance).any():
@@ -101,6 +113,12 @@ def _verdict(
             f"the mesh is inside out, since the solid is {surface.side.describe(surface.level)}; "
             f"if it is the other side, give --inside {surface.side.other}"
         )
+    # Even samples pass by a small miss, which the adaptive method's own search climbs to.
+    widest = 0.0
+    if len(fine) and not off.any():
+        widest = float(widest_gaps(surface, vertices, faces, fine, tolerance, np.empty((0, 3)), 1)[2].max(initial=0))
+    if widest > _SEARCH_SLACK * tolerance:
+        failures.append(f"in one place the mesh and the model's surface are {widest:.3g} apart")
     if missed := int((to_mesh > tolerance).sum()):
         failures.append(f"{missed} of {len(to_mesh)} points of the model's surface are not on the mesh")
     return {
@@ -108,7 +126,7 @@ def _verdict(
         "failures": failures,
         "watertight": found.facts["watertight"],
         "solid": surface.side.describe(surface.level),
-        "mesh_to_model": float(np.minimum(to_model, reach).max(initial=0)),
+        "mesh_to_model": float(np.minimum(to_model, reach).max(initial=widest * (widest > _SEARCH_SLACK * tolerance))),
         "model_to_mesh": float(to_mesh.max(initial=0)),
         "tolerance": tolerance,
     }
@@ -123,7 +141,7 @@ def _look_around(surface: Surface, points: Array, normals: Array, distances: Arr
     rows = rows[(ahead >= behind) | surface.box.is_on_wall(points[rows], tolerance)]
     if len(rows):
         distances[rows] = np.minimum(
-            distances[rows], farthest(surface.excess, points[rows], normals[rows], tolerance, 1.1 * tolerance)
+            distances[rows], distances_to_surface(surface, points[rows], normals[rows], tolerance, 1.1 * tolerance)
         )
 
 
@@ -140,10 +158,11 @@ def _in_model_space(geometry: Mesh, source: Mesh | PathLike, settings: Settings)
     return geometry.vertices, geometry.faces, min(rounding, 1e-4 * np.ptp(geometry.vertices))
 
 
-def _farthest_from(surface: Surface, vertices: Array, faces: Array, count: int) -> Array:
+def _farthest_from(
+    surface: Surface, fine: native.SampledMesh, step: float, vertices: Array, faces: Array, count: int
+) -> Array:
     """Short segments across the model's surface: half of them where it is farthest from the mesh, and half anywhere."""
-    step = reachable_tolerance(surface, tolerance_in(surface.box.size, _SEARCH_TOLERANCE))[0]
-    points, triangles = sample_finely(surface, step, False, None).arrays()
+    points, triangles = fine.arrays()
     if not len(points):
         return np.empty((0, 2, 3))
     ranked = np.argsort(-distances_to(points, vertices, faces), kind="stable")

@@ -40,15 +40,17 @@ FIELDS = {
 @pytest.mark.parametrize("kind", FIELDS)
 def test_every_kind_of_field_gives_the_same_ball(kind):
     g = Graph(opset=13)
-    mesh = onnx2mesh.extract(g.model(FIELDS[kind](g, ball_field(g))), tolerance="0.2%")
+    # By default, about a million evaluations go to the regions in which a field is flat.
+    is_flat = kind in ("density", "nearly a step", "step")
+    options = {"feature_size": "2%"} if is_flat else {}
+    mesh = onnx2mesh.extract(g.model(FIELDS[kind](g, ball_field(g))), tolerance="0.2%", **options)
     assert_is_ball(mesh)
     report = mesh.report
     assert (report["method"], report["exact"], report["tolerance"]) == ("adaptive", False, TOLERANCE)
     assert TOLERANCE / 4 < report["max_distance"] <= TOLERANCE
     # No more than equilateral triangles inscribed in the ball, each sagging by half the tolerance.
     assert len(mesh.faces) < 8 * np.pi * 0.5 / (3 * 3**0.5 * TOLERANCE / 2)
-    # Beside its surface a cubic sags everywhere, as a field does over a thin part, and is searched for one.
-    assert 0 < report["evaluations"] < (2_000_000 if kind == "cubic" else 600_000)
+    assert 0 < report["evaluations"] < 600_000
 
 
 @pytest.mark.parametrize("shift", [0, 0.0013, 0.021])
@@ -69,9 +71,7 @@ def test_sharp_edges_a_thin_plate_and_a_thin_rod_are_kept(shift):
 
 def test_a_trained_network_against_its_exact_mesh(knot):
     mesh = onnx2mesh.extract(MODELS / "knot.onnx", method="adaptive", tolerance=TOLERANCE)
-    distances = truth.distances_between(knot, mesh)
-    # The floor of a narrow crease can lie between the samples, as docs/tolerance.md says.
-    assert (distances > TOLERANCE).mean() < 0.0002 and distances.max() < 1.2 * TOLERANCE and mesh.report["euler"] == 0
+    assert truth.distances_between(knot, mesh).max() <= TOLERANCE and mesh.report["euler"] == 0
 
 
 def test_a_small_ball_between_the_first_samples_is_found():
@@ -142,7 +142,7 @@ def test_the_faster_method_is_taken_unless_one_is_named():
     assert report["certified"] and not report["exact"] and 0 < report["max_distance"] <= report["tolerance"] == 0.02
 
 
-def test_measuring_repairs_what_decimation_has_left_too_far_off(monkeypatch):
+def test_the_mesh_is_refined_where_decimation_has_left_it_too_far_off(monkeypatch):
     monkeypatch.setattr(adaptive, "_DECIMATION_SHARE", 1.15)
     mesh = onnx2mesh.extract(smooth_ball(), tolerance=TOLERANCE)
     assert_is_ball(mesh, tolerance=1.02 * TOLERANCE)
@@ -150,10 +150,8 @@ def test_measuring_repairs_what_decimation_has_left_too_far_off(monkeypatch):
 
 
 def test_a_tolerance_that_is_not_met_is_told_with_its_figure(monkeypatch):
-    repair = native.repair
     monkeypatch.setattr(adaptive, "_DECIMATION_SHARE", 2)
-    monkeypatch.setattr(adaptive, "_MOST_TO_DECIMATE_AGAIN", 0)
-    monkeypatch.setattr(native, "repair", lambda *arguments: repair(*arguments[:-1], False))
+    monkeypatch.setattr(adaptive, "_MOST_MEASUREMENTS", 1)
     mesh = onnx2mesh.extract(smooth_ball(), tolerance=TOLERANCE)
     true = np.abs(np.linalg.norm(truth.points_on(mesh.vertices, mesh.faces), axis=1) - 0.5).max()
     assert mesh.report["max_distance"] == pytest.approx(true, rel=0.15) and true > TOLERANCE

@@ -74,10 +74,9 @@ def test_random_csg_lies_within_the_tolerance(seed, first, second, operation):
     model = g.model((g.Max if outer > 0 else g.Min)(a.nodes(g), g.Mul(b.nodes(g), np.array(float(inner)))))
     mesh = onnx2mesh.extract(model, tolerance=TOLERANCE, method="adaptive", inside="negative")
     truth.assert_manifold(mesh.vertices, mesh.faces)
-    # The search is no proof: the manual allows a thousandth of the surface to be a little further off.
     to_mesh = truth.distances_to(surface, mesh.vertices, mesh.faces)
     to_surface = np.abs(field(truth.points_on(mesh.vertices, mesh.faces)))
-    assert (to_surface > TOLERANCE).mean() < 0.001 and max(to_mesh.max(), to_surface.max()) < 1.3 * TOLERANCE
+    assert max(to_mesh.max(), to_surface.max()) <= TOLERANCE
     assert not truth.crossing_triangles(mesh.vertices, mesh.faces)
     if operation == (1, 1):  # convex
         assert (mesh.report["components"], mesh.report["euler"]) == (1, 2)

@@ -142,7 +142,10 @@ std::vector<T> collect_slices(Job& job, std::size_t count, const Work& work) {
   std::vector<std::vector<T>> parts(slices_of(count));
   for_each_slice(job, count,
                  [&](std::size_t slice, std::size_t begin, std::size_t end) { work(begin, end, parts[slice]); });
+  std::size_t total = 0;
+  for (const auto& part : parts) total += part.size();
   std::vector<T> all;
+  all.reserve(total);
   for (const auto& part : parts) all.insert(all.end(), part.begin(), part.end());
   return all;
 }

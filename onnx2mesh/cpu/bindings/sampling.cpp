@@ -1,8 +1,12 @@
 // Meshing a field that Python evaluates.
+#include <nanobind/stl/map.h>
+
 #include "cpu/bindings/common.h"
 #include "cpu/meshes/decimate/decimate.h"
-#include "cpu/sampling/measure/repair.h"
-#include "cpu/sampling/refine/refiner.h"
+#include "cpu/meshes/remesh/pull.h"
+#include "cpu/sampling/contour/sampler.h"
+#include "cpu/sampling/measure/gaps.h"
+#include "cpu/sampling/roots/roots.h"
 
 #ifdef __SSE2__
 #include <xmmintrin.h>
@@ -56,48 +60,86 @@ struct PythonField {
   bool is_shareable;
 };
 
+using Points = Input<double, -1, 3>;
+
 auto roots_between(const Runner& runner, const PythonField& source, Input<double, -1, 2, 3> ends,
                    Input<double, -1, 2> values, double precision) {
   if (ends.shape(0) != values.shape(0)) throw std::invalid_argument("each segment needs its two values");
   const auto* points = reinterpret_cast<const Point*>(ends.data());
-  std::vector<Bracket> brackets;
+  Buffer<Segment> segments;
   for (std::size_t at = 0; at < ends.shape(0); ++at)
-    brackets.push_back({{points[2 * at], points[2 * at + 1]}, {values(at, 0), values(at, 1)}, precision});
-  Buffer<double> fractions;
-  const auto search = [&](Job& job, const SampledField& field) { return find_certain_roots(job, field, brackets); };
-  for (const Root& root : source.run(runner, search)) fractions.push_back(root.fraction);
-  return to_numpy<double>(std::move(fractions), {brackets.size()});
+    segments.push_back({{points[2 * at], points[2 * at + 1]}, {values(at, 0), values(at, 1)}});
+  const auto search = [&](Job& job, const SampledField& field) {
+    return find_certain_roots(job, field, segments, precision);
+  };
+  return to_numpy<double>(source.run(runner, search), {segments.size()});
+}
+
+// Their points on the mesh and on the surface, and their distances.
+nb::tuple columns_of(const std::vector<Gap>& gaps) {
+  Buffer<Point> on_mesh, on_surface;
+  Buffer<double> distances;
+  for (const Gap& gap : gaps)
+    on_mesh.push_back(gap.on_mesh), on_surface.push_back(gap.on_surface), distances.push_back(gap.distance);
+  return nb::make_tuple(to_numpy<double>(std::move(on_mesh), {gaps.size(), 3}),
+                        to_numpy<double>(std::move(on_surface), {gaps.size(), 3}),
+                        to_numpy<double>(std::move(distances), {gaps.size()}));
+}
+
+nb::tuple gaps_at(const Runner& runner, const PythonField& source, Points points, Points normals, const Bounds& bounds,
+                  double scale, double reach) {
+  if (points.shape(0) != normals.shape(0)) throw std::invalid_argument("each point needs its normal");
+  std::vector<Gap> gaps;
+  for (std::size_t at = 0; at < points.shape(0); ++at)
+    gaps.push_back({points_of(points)[at], points_of(normals)[at] - Point{}});
+  source.run(runner, [&](Job& job, const SampledField& field) {
+    const DistanceSearch search(job, field, box_of(bounds), scale, reach);
+    search.evaluate(gaps), search.along_normals(gaps), search.all_around(gaps, scale);
+  });
+  return columns_of(gaps);
 }
 
 }  // namespace
 
 void bind_sampling(nb::module_& module) {
   nb::exception<TooManySamples>(module, "TooManySamples");
+  nb::exception<TooManyCubes>(module, "TooManyCubes");
   nb::class_<PythonField>(module, "SampledField").def(nb::init<nb::callable, std::size_t, bool>());
+  nb::class_<SamplingPlan>(module, "SamplingPlan").def(nb::init<double, double, bool, std::size_t, bool, bool>());
   nb::class_<SampledMesh>(module, "SampledMesh")
-      .def("__len__", [](const SampledMesh& sampled) { return sampled.mesh.triangles.size(); })
-      .def("arrays", [](const SampledMesh& sampled) { return arrays_of(TriangleMesh(sampled.mesh)); });
-  module.def("sample_surface", [](const Runner& runner, const PythonField& source, const Bounds& bounds, double error,
-                                  std::size_t most, bool cap, Input<double, -1, 3> hints) {
-    return source.run(runner, [&](Job& job, const SampledField& field) {
-      return sample_surface(job, field, box_of(bounds), error, most, cap,
-                            {points_of(hints), points_of(hints) + hints.shape(0)});
-    });
-  });
-  module.def("decimate_sampled", [](const Runner& runner, const SampledMesh& sampled, const Bounds& bounds,
-                                    double distance) {
-    const Evidence evidence = {box_of(bounds), sampled.faces.data(), sampled.peaks.data(), sampled.peaks.size()};
-    return arrays_of(runner([&](Job& job) { return decimate_sampled(job, sampled.mesh.view(), evidence, distance); }));
-  });
-  module.def("repair",
-             [](const Runner& runner, const PythonField& source, Input<double, -1, 3> vertices, Input<int, -1, 3> faces,
-                const Bounds& bounds, double tolerance, const SampledMesh& sampled, bool may_edit) {
-               Repaired repaired = source.run(runner, [&](Job& job, const SampledField& field) {
-                 return repair(job, field, view_of(vertices, faces), box_of(bounds), tolerance, sampled.mesh.view(),
-                               sampled.doubtful, may_edit);
+      .def_ro("feature_size", &SampledMesh::feature_size)
+      .def_ro("counters", &SampledMesh::counters)
+      .def("__len__", [](const SampledMesh& sampled) { return sampled.fine.mesh.triangles.size(); })
+      .def("arrays", [](const SampledMesh& sampled) { return arrays_of(TriangleMesh(sampled.fine.mesh)); });
+  module.def("sample_surface",
+             [](const Runner& runner, const PythonField& source, const Bounds& bounds, const SamplingPlan& plan) {
+               return source.run(runner, [&](Job& job, const SampledField& field) {
+                 return sample_surface(job, field, box_of(bounds), plan);
                });
-               return nb::make_tuple(arrays_of(std::move(repaired.mesh)), repaired.distance);
              });
+  module.def(
+      "decimate_sampled", [](const Runner& runner, const SampledMesh& sampled, const Bounds& bounds, double distance) {
+        const Testimony testimony = {box_of(bounds), sampled.fine.evidence.data()};
+        return arrays_of(
+            runner([&](Job& job) { return decimate_sampled(job, sampled.fine.mesh.view(), testimony, distance); }));
+      });
+  module.def("widest_gaps",
+             [](const Runner& runner, const PythonField& source, Points vertices, Input<int, -1, 3> faces,
+                const SampledMesh& sampled, const Bounds& bounds, double tolerance, Points suspects, int seed) {
+               return columns_of(source.run(runner, [&](Job& job, const SampledField& field) {
+                 return widest_gaps(job, field, view_of(vertices, faces), sampled.fine.mesh.view(), box_of(bounds),
+                                    tolerance, {points_of(suspects), points_of(suspects) + suspects.shape(0)}, seed);
+               }));
+             });
+  module.def("gaps_at", gaps_at);
+  module.def("pull_to_surface", [](const Runner& runner, Points vertices, Input<int, -1, 3> faces, const Bounds& bounds,
+                                   Points on_mesh, Points on_surface, double tolerance) {
+    const std::size_t count = std::min(on_mesh.shape(0), on_surface.shape(0));
+    return arrays_of(runner([&](Job& job) {
+      return pull_to_surface(job, view_of(vertices, faces), box_of(bounds), points_of(on_mesh), points_of(on_surface),
+                             count, tolerance);
+    }));
+  });
   module.def("evaluate", [](const Runner& runner, const PythonField& source, Input<double, -1, 3> points) {
     Buffer<double> values(points.shape(0));
     if (!values.empty())

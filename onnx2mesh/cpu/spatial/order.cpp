@@ -5,6 +5,25 @@ namespace o2m {
 SpatialKey::SpatialKey(const Box& box)
     : origin_(box.low + -1.2345678e-4 * box.size() * Vec3{1, 1, 1}), scale_(1022.87654321 / box.size()) {}
 
+Buffer<Word> sorted_by_key(Job& job, const Word* words, std::size_t count) {
+  if (!count) return {};
+  Word least = ~Word(0), most = 0;
+  for (const Word* word = words; word != words + count; ++word)
+    least = std::min(least, *word >> 32), most = std::max(most, *word >> 32);
+  int shift = 0;
+  while ((most - least) >> shift > count / 2048) ++shift;
+  auto sorted = distribute_indices<Word>(
+      job, count, ((most - least) >> shift) + 1,
+      [&](std::size_t at, const auto& put) { put(((words[at] >> 32) - least) >> shift, words[at]); });
+  const int dropped = std::max(shift - 11, 0);
+  for_each_task(job, sorted.count(), [&](std::size_t bucket) {
+    const auto digit_of = [&](Word word) { return ((word >> 32) - least - (bucket << shift)) >> dropped; };
+    sort_by_digit(sorted.begin(bucket), sorted.end(bucket), std::size_t(1) << (shift - dropped), digit_of,
+                  std::less<Word>());
+  });
+  return std::move(sorted.items);
+}
+
 Box bounding_box(Job& job, const Point* points, std::size_t count) {
   std::vector<Box> parts(slices_of(count));
   for_each_slice(job, count, [&](std::size_t slice, std::size_t begin, std::size_t end) {

@@ -50,6 +50,9 @@ void sort_by_digit(T* first, T* last, std::size_t digits, const Digit& digit, co
     if (starts[at] > begin + 1) std::sort(first + begin, first + starts[at], less);
 }
 
+// Ascending. The high half of each word is a key, and many words may share one.
+Buffer<Word> sorted_by_key(Job& job, const Word* words, std::size_t count);
+
 Box bounding_box(Job& job, const Point* points, std::size_t count);
 
 // Each point's key in the high half of a word and its index in the low half, ascending.

@@ -14,7 +14,9 @@ constexpr std::size_t kLargestFan = 48;
 constexpr double kThinnest = 2e-3, kThinnestTrusted = 0.05, kThinnestSampled = 0.015, kNeedle = 0.1;
 constexpr double kLeeway = 1.25;  // a needle between two rings gets a little longer when either ring loses a vertex
 constexpr double kLossless = 1e-14;
-constexpr double kLevel = 0.4;   // the cosine of the angle between a face and its whole fan
+constexpr double kLevel = 0.4;  // the cosine of the angle between a face and its whole fan
+// On a ball, a vertex stands out by about three times the root mean square error of its planes.
+constexpr double kStandsOut = 0.2;
 constexpr double kBlunt = 0.35;  // of the distance
 
 double cost_at(const WorkingMesh& work, const Quadric& quadric, const Point& point, double squared_length) {
@@ -260,6 +262,10 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
                      freedom.anywhere ? 1.01 * cost_at(work_, quadric, places[2].point, span) : HUGE_VAL};
   for (double* cost; *(cost = std::min_element(costs, costs + 3)) <= 1.02 * pass.dearest; *cost = HUGE_VAL) {
     Placement place = places[cost - costs];
+    // The best point for the planes stands out from a curved surface, where no witness holds it back.
+    if (pass.kind == Pass::kWitnessed && place.source == kNone && *cost > std::pow(kStandsOut * work_.limit, 2))
+      place.point =
+          work_.confined(work_.drawn_to_surface(place.point), work_.sites[start].walls | work_.sites[end].walls);
     if (!keeps_shape(place.point, thinnest_for(work_, pass.kind))) continue;
     if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point)) return false;
     Anchor anchor;

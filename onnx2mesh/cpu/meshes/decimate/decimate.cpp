@@ -66,9 +66,9 @@ class Partition {
 
 class Decimation {
  public:
-  Decimation(Job& job, const MeshView& input, std::size_t target, double distance, const Evidence* evidence = nullptr)
+  Decimation(Job& job, const MeshView& input, std::size_t target, double distance, const Testimony* testimony = nullptr)
       : job_(job),
-        work_(job, input, distance, evidence),
+        work_(job, input, distance, testimony),
         target_(target),
         faces_(input.faces),
         part_of_(input.vertices) {}
@@ -214,14 +214,12 @@ TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double
   if (distance == 0 || !is_mostly_needles(result)) return result;
   // The fences of a needle are nearly parallel, and then cut far from it, so the check refuses good collapses. Here
   // they are checked at the vertices and the faces' middles only, and the outcome as a whole.
-  const std::vector<Evidence::Face> plain(input.faces);
-  std::vector<Evidence::Witness> middles;
+  std::vector<Evidence> middles;
   for (Index face = 0; face < input.faces; ++face)
-    middles.push_back({middle_of(corners_of(input.triangles[face], input.points)), face});
-  const Evidence evidence = {bounding_box(job, input.points, input.vertices), plain.data(), middles.data(),
-                             middles.size(), true};
+    middles.push_back({middle_of(corners_of(input.triangles[face], input.points)), true, 0, 0});
+  const Testimony testimony = {bounding_box(job, input.points, input.vertices), middles.data(), true};
   for (const double share : {0.85, 0.6, 0.4}) {
-    TriangleMesh other = decimate_sampled(job, input, evidence, share * distance);
+    TriangleMesh other = decimate_sampled(job, input, testimony, share * distance);
     if (other.triangles.size() >= result.triangles.size()) break;
     if (lies_within(job, other.view(), input, distance) && lies_within(job, input, other.view(), distance))
       return other;
@@ -229,9 +227,9 @@ TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double
   return result;
 }
 
-TriangleMesh decimate_sampled(Job& job, const MeshView& input, const Evidence& evidence, double distance) {
+TriangleMesh decimate_sampled(Job& job, const MeshView& input, const Testimony& testimony, double distance) {
   job.progress = std::int64_t(input.faces);
-  return Decimation(job, input, 0, distance, &evidence).run_with_witnesses();
+  return Decimation(job, input, 0, distance, &testimony).run_with_witnesses();
 }
 
 }  // namespace o2m

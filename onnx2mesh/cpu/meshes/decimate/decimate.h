@@ -9,8 +9,8 @@ namespace o2m {
 // `job.progress` counts the faces that are left.
 TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double distance);
 
-// For a mesh that stands for a smooth surface: as few faces as keep its vertices, and the further points of `evidence`,
+// For a mesh that stands for a smooth surface: as few faces as keep its vertices, and the peaks of its `testimony`,
 // within `distance`. That is quicker than checking whole faces, and leaves more room than adding the two errors.
-TriangleMesh decimate_sampled(Job& job, const MeshView& input, const Evidence& evidence, double distance);
+TriangleMesh decimate_sampled(Job& job, const MeshView& input, const Testimony& testimony, double distance);
 
 }  // namespace o2m

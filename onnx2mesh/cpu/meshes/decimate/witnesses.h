@@ -6,21 +6,18 @@
 
 namespace o2m {
 
-// What is known of the true surface, beyond the mesh that was sampled from it.
+// What is known of the true surface over one face of the mesh that was sampled from it.
 struct Evidence {
-  struct Face {
-    float lift;   // the surface's mean height above it
-    float doubt;  // from 0 to 1: how rough the surface is between its witnesses
-  };
-  struct Witness {
-    Point point;
-    Index face;  // that is close to it
-  };
+  Point peak;  // on the surface
+  bool has_peak;
+  float lift;   // the surface's mean height above the face
+  float doubt;  // in tolerances: how far the surface may stray between the vertices and the peaks
+};
 
+// A mesh that stands for a surface.
+struct Testimony {
   Box box;
-  const Face* faces;
-  const Witness* witnesses;
-  std::size_t count;
+  const Evidence* evidence;        // for each face
   bool checks_every_face = false;  // against the input, and not only those at sharp places
 };
 
@@ -31,9 +28,13 @@ struct WitnessLists {
     Index next;
   };
 
+  void put(Index place, const Point& point, Index face, double allowed) {
+    entries[place] = {
+        {float(point[0]), float(point[1]), float(point[2])}, float(allowed), std::exchange(first[face], place)};
+  }
   void add(const Point& point, Index face, double allowed) {
-    entries.push_back({{float(point[0]), float(point[1]), float(point[2])}, float(allowed), first[face]});
-    first[face] = Index(entries.size() - 1);
+    entries.emplace_back();
+    put(Index(entries.size() - 1), point, face, allowed);
   }
 
   Buffer<Index> first;  // for each face

@@ -29,12 +29,13 @@ Buffer<Triangle> WorkingMesh::arrange(Job& job) {
   return triangles;
 }
 
-WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance, const Evidence* evidence)
+WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance, const Testimony* testimony)
     : input_(input),
-      bounds_(evidence ? evidence->box : bounding_box(job, input.points, input.vertices)),
+      bounds_(testimony ? testimony->box : bounding_box(job, input.points, input.vertices)),
       frame_(bounds_),
       unit_bounds_{frame_.to_unit(bounds_.low), frame_.to_unit(bounds_.high)},
       merges_(input.vertices),
+      evidence_(testimony ? testimony->evidence : nullptr),
       points(input.vertices),
       sites(input.vertices),
       mesh(job, arrange(job), input.vertices),
@@ -43,15 +44,14 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance, const
       refused(3 * input.faces),
       strikes(input.vertices),
       limit(distance / frame_.size),
-      checks_every_face(evidence && evidence->checks_every_face) {
-  Buffer<Evidence::Face> faces(evidence ? input.faces : 0);
-  for_each_index(job, faces.size(), [&](std::size_t face) { faces[face] = evidence->faces[face_sources_[face]]; });
+      checks_every_face(testimony && testimony->checks_every_face) {
   for_each_index(job, input.vertices, [&](std::size_t vertex) {
-    if ((is_live[vertex] = mesh.any_edge(Index(vertex)) != kNone))
-      quadrics[vertex] = quadric_at(Index(vertex), evidence ? faces.data() : nullptr);
+    if ((is_live[vertex] = mesh.any_edge(Index(vertex)) != kNone)) quadrics[vertex] = quadric_at(Index(vertex));
   });
-  if (evidence) {
-    list_witnesses(job, *evidence, faces.data());
+  if (testimony) {
+    list_witnesses(job);
+    input_points_ = points, input_triangles_ = mesh.triangles();
+    input_tree_ = TriangleTree(job, points.data(), mesh.triangles().data(), live_faces(job));
   } else if (distance > 0) {
     reference.emplace(Reference{{}, {}, limit});
     anchors.resize(input.vertices);
@@ -60,8 +60,8 @@ WorkingMesh::WorkingMesh(Job& job, const MeshView& input, double distance, const
   }
 }
 
-// With `faces`, each plane is lifted to where the true surface lies on average.
-Quadric WorkingMesh::quadric_at(Index vertex, const Evidence::Face* faces) const {
+// With testimony, each plane is lifted to where the true surface lies on average.
+Quadric WorkingMesh::quadric_at(Index vertex) const {
   const Point point = points[vertex];
   const double scale = 1 / frame_.size;
   Quadric sum{};
@@ -69,7 +69,7 @@ Quadric WorkingMesh::quadric_at(Index vertex, const Evidence::Face* faces) const
     const Vec3 ahead = points[mesh.to(edge)] - point, behind = points[mesh.from(mesh.previous(edge))] - point;
     const Vec3 normal = cross(ahead, behind), up = unit_or_zero(normal);
     const double area = dot(normal, up);
-    sum = sum + Quadric::of_plane(point + (faces ? scale * faces[edge / 3].lift : 0) * up, up, area);
+    sum = sum + Quadric::of_plane(point + (evidence_ ? scale * evidence_for(edge / 3).lift : 0) * up, up, area);
     if (mesh.kind(vertex) == HalfEdgeMesh::kInner) return;
     // A plane that stands on a border edge keeps the border in its place.
     if (mesh.twin(edge) == kNone) sum = sum + Quadric::of_plane(point, unit_or_zero(cross(normal, ahead)), area);
@@ -79,29 +79,33 @@ Quadric WorkingMesh::quadric_at(Index vertex, const Evidence::Face* faces) const
   return sum;
 }
 
-// Each vertex is a witness too.
-void WorkingMesh::list_witnesses(Job& job, const Evidence& evidence, const Evidence::Face* faces) {
-  // Where the surface is rough, part of the distance is kept for what lies between the witnesses.
-  const auto allowed_for = [&](double doubt) { return std::pow(limit * (1 - doubt * doubt / 2), 2); };
-  std::vector<float> doubts(input_.vertices);
-  for (Index face = 0; face < input_.faces; ++face)
-    for (const Index vertex : mesh.triangles()[face]) doubts[vertex] = std::max(doubts[vertex], faces[face].doubt);
-  witnesses.first.assign(input_.faces, kNone);
-  witnesses.entries.reserve(input_.vertices + evidence.count);
-  for (Index vertex = 0; vertex < input_.vertices; ++vertex)
-    if (is_live[vertex]) witnesses.add(points[vertex], mesh.any_edge(vertex) / 3, allowed_for(doubts[vertex]));
+// Where the surface is rough, part of the distance is kept for what lies between the witnesses. Not all of the
+// doubt, since the mesh is seldom at its furthest just there.
+double WorkingMesh::allowed_for(double doubt) const { return limit * (1 - 0.6 * doubt); }
 
-  std::vector<Index> given_for(input_.faces, kNone), given(input_.faces);
-  for (Index at = 0; at < evidence.count; ++at) given_for[evidence.witnesses[at].face] = at;
-  for_each_index(job, input_.faces, [&](std::size_t face) { given[face] = given_for[face_sources_[face]]; });
-  for (Index face = 0; face < input_.faces; ++face) {
-    if (const Index later = given[std::min<std::size_t>(face + 32, input_.faces - 1)]; later != kNone)
-      __builtin_prefetch(&evidence.witnesses[later]);
-    if (given[face] == kNone) continue;
-    const Point point = frame_.to_unit(evidence.witnesses[given[face]].point);
-    const double off = squared(point - nearest_on_triangle(point, corners_of(mesh.triangles()[face], points.data())));
-    witnesses.add(point, face, larger(allowed_for(faces[face].doubt), off));
-  }
+// The vertices and the peaks. Those of a face lie side by side.
+void WorkingMesh::list_witnesses(Job& job) {
+  const auto holds_vertex = [&](Index edge) { return mesh.any_edge(mesh.from(edge)) == edge; };
+  const Buffer<Index> starts = running_total(job, input_.faces, [&](std::size_t face) {
+    const Index edge = Index(3 * face);
+    return holds_vertex(edge) + holds_vertex(edge + 1) + holds_vertex(edge + 2) + evidence_for(Index(face)).has_peak;
+  });
+  witnesses.first.resize(input_.faces), witnesses.entries.resize(starts.back());
+  for_each_index(job, input_.faces, [&](std::size_t at) {
+    const Index face = Index(at);
+    Index place = starts[face];
+    witnesses.first[face] = kNone;
+    for (Index edge = 3 * face; edge < 3 * face + 3; ++edge) {
+      if (!holds_vertex(edge)) continue;
+      float doubt = 0;
+      mesh.around(mesh.from(edge), [&](Index spoke) { doubt = std::max(doubt, evidence_for(spoke / 3).doubt); });
+      witnesses.put(place++, points[mesh.from(edge)], face, std::pow(allowed_for(doubt), 2));
+    }
+    if (!evidence_for(face).has_peak) return;
+    const Point peak = frame_.to_unit(evidence_for(face).peak);
+    const double off = squared(peak - nearest_on_triangle(peak, corners_of(mesh.triangles()[face], points.data())));
+    witnesses.put(place, peak, face, larger(std::pow(allowed_for(evidence_for(face).doubt), 2), off));
+  });
 }
 
 void WorkingMesh::take_as_reference(Job& job) {
@@ -160,11 +164,23 @@ Point WorkingMesh::confined(Point point, unsigned walls) const {
 }
 
 bool WorkingMesh::is_near_input(const Point& point) const {
-  std::call_once(needs_input_tree_, [&] {
-    Job serial(1);
-    input_tree_.emplace(serial, input_);
+  return input_tree_.has_within(input_points_.data(), input_triangles_.data(), point, limit);
+}
+
+Point WorkingMesh::drawn_to_surface(const Point& point) const {
+  const auto corners = [&](Index face) { return corners_of(input_triangles_[face], input_points_.data()); };
+  Index nearest = 0;
+  double least = HUGE_VAL;
+  input_tree_.least_squared_distance(point, least, [&](Index face) {
+    const double value = squared(point - nearest_on_triangle(point, corners(face)));
+    if (value < least) least = value, nearest = face;
+    return least;
   });
-  return input_tree_->is_within(input_, frame_.from_unit(point), limit * frame_.size);
+  const Evidence& evidence = evidence_for(nearest);
+  const Point foot = nearest_on_triangle(point, corners(nearest)) +
+                     evidence.lift / frame_.size * unit_or_zero(normal_of(corners(nearest)));
+  const double share = allowed_for(evidence.doubt) / length(point - foot);
+  return share < 1 ? foot + share * (point - foot) : point;
 }
 
 Anchor WorkingMesh::placed_anchor(Index vertex) const {

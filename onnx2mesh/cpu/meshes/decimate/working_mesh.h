@@ -1,7 +1,6 @@
 // The mesh while it is decimated: at unit size, in spatial order, and with a history of its collapses.
 #pragma once
 
-#include <mutex>
 #include <optional>
 
 #include "cpu/meshes/decimate/quadric.h"
@@ -25,9 +24,9 @@ struct Placement {
 
 class WorkingMesh {
  public:
-  // With evidence, its points and the vertices are to stay within `distance`. Without, the whole input is, unless that
+  // With testimony, its peaks and the vertices are to stay within `distance`. Without, the whole input is, unless that
   // is zero.
-  WorkingMesh(Job& job, const MeshView& input, double distance, const Evidence* evidence = nullptr);
+  WorkingMesh(Job& job, const MeshView& input, double distance, const Testimony* testimony = nullptr);
 
   // Merges the edge's start into its end. Times must rise between collapses that share a face.
   void collapse(Index edge, const Placement& placement, const Anchor* anchor, Word time);
@@ -48,8 +47,9 @@ class WorkingMesh {
 
   // Onto the walls, and into the box.
   Point confined(Point point, unsigned walls) const;
-  // Whether a point is within `limit` of the input. Any thread may ask.
+  // With testimony: whether a point is within `limit` of the input, and the nearest to it that is close to the surface.
   bool is_near_input(const Point& point) const;
+  Point drawn_to_surface(const Point& point) const;
   Anchor placed_anchor(Index vertex) const;
   NewFace new_face(Index face) const;
   std::vector<Index> live_faces(Job& job) const;
@@ -57,8 +57,10 @@ class WorkingMesh {
 
  private:
   Buffer<Triangle> arrange(Job& job);
-  Quadric quadric_at(Index vertex, const Evidence::Face* faces) const;
-  void list_witnesses(Job& job, const Evidence& evidence, const Evidence::Face* faces);
+  Quadric quadric_at(Index vertex) const;
+  const Evidence& evidence_for(Index face) const { return evidence_[face_sources_[face]]; }
+  double allowed_for(double doubt) const;
+  void list_witnesses(Job& job);
 
   // Kept under the vertex that went: what the one that stayed was before.
   struct Merge {
@@ -75,8 +77,11 @@ class WorkingMesh {
   Buffer<Index> face_sources_;
   Buffer<Merge> merges_;
   Buffer<Anchor> merged_anchors_;
-  mutable std::once_flag needs_input_tree_;  // a smooth surface never does
-  mutable std::optional<UnitMesh> input_tree_;
+  // With testimony: the input, at unit size.
+  const Evidence* evidence_;
+  Buffer<Point> input_points_;
+  Buffer<Triangle> input_triangles_;
+  TriangleTree input_tree_;
 
  public:
   Buffer<Point> points;
@@ -88,7 +93,7 @@ class WorkingMesh {
   std::vector<unsigned char> strikes;  // for each vertex: how often its collapse was at fault, and taken back
   const double limit;                  // the distance, at unit size
   const bool checks_every_face;
-  WitnessLists witnesses;  // with evidence
+  WitnessLists witnesses;  // with testimony
   std::optional<Reference> reference;
   Buffer<Anchor> anchors;  // with a reference
 };

@@ -163,7 +163,7 @@ bool Editor::collapse(Index edge) {
 }
 
 Nearest Editor::nearest(const Point& point) {
-  refresh_tree(256);
+  refresh_tree(std::size_t(2 * std::sqrt(faces())));
   Nearest best = {kNone, HUGE_VAL};
   const auto measure = [&](Index face) {
     if (!mesh.has_face(face)) return best.distance;
@@ -175,18 +175,6 @@ Nearest Editor::nearest(const Point& point) {
   for (const Index face : changed_) measure(face);
   for (Index face = faces_in_tree_; face < faces(); ++face) measure(face);
   return {best.face, std::sqrt(best.distance)};
-}
-
-std::vector<Index> Editor::faces_near(const Point& point, double distance) {
-  refresh_tree(256);
-  std::vector<Index> found;
-  const auto test = [&](Index face) {
-    if (mesh.has_face(face) && length(point - nearest_on_triangle(point, corners(face))) < distance)
-      found.push_back(face);
-  };
-  const Box box = Box::around(point, point, distance);
-  for_each_candidate({box.low, box.high, point}, test);
-  return found;
 }
 
 std::vector<Point> Editor::crossings() {

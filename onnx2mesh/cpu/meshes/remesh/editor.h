@@ -32,8 +32,6 @@ class Editor {
   bool can_collapse(Index edge) const;
 
   Nearest nearest(const Point& point);
-  // Those that come within a distance of the point.
-  std::vector<Index> faces_near(const Point& point, double distance);
   // The middles of all the faces that cross another.
   std::vector<Point> crossings();
   TriangleMesh result() const;

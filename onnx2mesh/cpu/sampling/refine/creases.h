@@ -1,62 +1,57 @@
-// Resolves creases, corners and tips by splitting edges where the field has a kink.
+// Resolves creases, rims, tips and thin sheets, by cutting edges where the field turns.
 //
-// Halving the tetrahedra only halves a crease's error. But a field that has a crease is nearly linear on each side
-// of a sheet, and once every edge through that sheet is split on it, the crease is an edge of the mesh. An edge that
-// passes through a thin rim is split inside the rim, so the rim has no specks or tunnels either.
+// Halving the tetrahedra only halves a crease's error. But a field that has a crease is nearly linear on each side of a
+// sheet of kinks, and once every edge through that sheet is cut on it, the crease is an edge of the mesh. An edge that
+// passes through a thin part is cut on the floor of the field's valley, so the part has no gaps, however thin it is.
 #pragma once
 
 #include "cpu/sampling/refine/samples.h"
+#include "cpu/sampling/roots/turns.h"
 
 namespace o2m {
 
-class CreaseResolver {
- public:
-  CreaseResolver(Job& job, const SampledField& field, Samples& samples, double error)
-      : job_(job), field_(field), samples_(samples), error_(error) {}
+// There are so many sheets that are far thinner than the tolerance, that following their curves would have no end.
+struct TooManySheets {};
 
-  // Tests the pieces of these tetrahedra, which have their roots, and splits edges where one is off or a rim is missed.
-  // `slope` is the field's usual one.
-  void split_kinks(const std::vector<Index>& cells, double slope);
-  // The middles of those of these pieces that are still far off.
-  std::vector<Point> far_middles(const std::vector<Index>& cells, double slope) const;
-  // Of the bent edges in a sample of these tetrahedra: the shares that have a single kink between parts that are nearly
-  // straight, and exactly so.
-  struct Kinks {
-    double clean, exact;
+class CreaseFinder {
+ public:
+  struct Suspect {
+    Index cell;
+    unsigned edges = 0b111111;  // a bit for each
   };
-  Kinks sample_kinks(const std::vector<Index>& cells, double slope) const;
-  // Whether the field was found to be linear along an edge.
-  bool is_linear(Index a, Index b) const { return linear_.find(a, b) != kNone; }
+
+  explicit CreaseFinder(const Samples& samples) : samples_(samples) {}
+
+  // Those of these tetrahedra through which a valley may run that reaches the level.
+  std::vector<Suspect> near_valleys(const std::vector<Index>& cells);
+  // Whether enough of a sample of these tetrahedra have clean kinks, for a search of them all to pay. This decides only
+  // the cost: a crease that is not cut is halved, and its share grows as the smooth places are finished.
+  bool is_worth_searching(const std::vector<Suspect>& creased);
+  // Searches the edges of the first for valleys, and those of the second for kinks; no edge twice. Gives the cuts
+  // at sharp turns. An edge through a round valley is added to `halved`.
+  std::vector<Cut> cuts_in(const std::vector<Suspect>& near_valleys, const std::vector<Suspect>& creased,
+                           std::vector<Edge>& halved);
 
  private:
-  // The field's steepest slope from a vertex, and the lesser of its steepest ways down and up. On a sharp ridge or in
-  // a crack, the second is the slope along it, by which an error in the field moves the rim.
-  struct Slopes {
-    float steepest = -1, ridge = -1;
+  // How far a vertex's value fell short of the mean of its edge's ends, toward the level; as a distance.
+  struct Dip {
+    float depth, edge_length;
   };
-  struct Probe;
-  enum Fault : char { kNoFault, kOffAtARim, kOff };
 
-  Slopes slopes_at(Index vertex);
-  std::vector<Point> middles_of(const std::vector<Index>& cells) const;
-  std::vector<Fault> faults_of(const std::vector<Index>& cells);
-  std::vector<Probe> edges_to_probe(const std::vector<Index>& cells, const std::vector<Fault>& faults, double slope);
-  Point point_on(const Probe& probe, double place) const;
-  void probe_middles(std::vector<Probe>& probes) const;
-  void find_kinks(const std::vector<Probe*>& probes) const;
-  void find_kinks_again(const std::vector<Probe*>& probes, double slope) const;
-  void sample_meetings(const std::vector<Probe*>& probes) const;
-  void split_grazing_edges(const std::vector<Index>& cells, double slope);
-  // Gives the new vertex, or none if it would leave a tetrahedron too flat.
-  Index split(const Probe& probe, double place, double value);
+  unsigned edges_near_valleys(Index cell) const;
+  double least_dip(double span) const;
 
-  Job& job_;
-  const SampledField& field_;
-  Samples& samples_;
-  const double error_;
-  EdgeSet linear_, clear_, grazing_;  // the edges found to be linear, found not to cross, and searched near an end
-  std::vector<Slopes> slopes_;        // for each vertex; negative until they are asked for
-  std::vector<Index> star_;
+  // Adds the edges that have not been searched in this way before.
+  void add_queries(TurnQuery::Kind kind, const std::vector<Suspect>& suspects, Buffer<TurnQuery>& queries);
+  // Gives the turns of the valleys, which are numbered from the first that was not searched before.
+  Buffer<Turn> search(const std::vector<Suspect>& near_valleys, const std::vector<Suspect>& creased);
+  void add_kinks(Index cell, std::vector<Cut>& found) const;
+
+  const Samples& samples_;
+  std::size_t cuts_in_thin_sheets_ = 0;
+  Buffer<Dip> dips_;
+  EdgeIndex searched_[2];  // for valleys, and for kinks
+  Buffer<Turn> kinks_;     // numbered as the second
 };
 
 }  // namespace o2m

@@ -1,21 +1,27 @@
 // Estimates, from the roots alone, how far the flat pieces of the mesh are from the surface.
 //
-// A parabolic surface is fitted through the roots around a vertex. A piece is off by its own sag under that surface,
-// and by a multiple of what the fit leaves over, which is large on a crease.
+// A paraboloid is fitted through the roots around a vertex. It gives each piece's sag, and what it leaves over tells
+// how rough the surface is there. Only roots count, so every field with this surface is refined alike.
 #pragma once
 
 #include "cpu/sampling/refine/samples.h"
 
 namespace o2m {
 
-struct Deviation {
-  Index piece;
-  float distance;  // infinite where the surface turns back on itself
-  Bulge bulge{};
+struct Fit {
+  bool has_enough_roots() const { return residual >= 0; }
+
+  Point peak;      // on the paraboloid, over the middle of the piece's deepest chord
+  Point summit;    // the same, over the piece's middle
+  Vec3 up;         // of unit length
+  float sag;       // the height of the peak, up or down
+  float lift;      // the mean height
+  float residual;  // infinite if the surface turns back on itself; negative if there are too few roots to tell
+  float flatness;  // the area of the surface around the vertex as seen from above, over its true area
+  float width;     // of the piece
 };
 
-// Judges the pieces whose tetrahedra have the same newest corner as this one's, as far as the surface links them to it.
-// `error` is the distance that would be acceptable. What the fit leaves over counts `caution` times as much as usual.
-void judge_sheet(const Samples& samples, Index piece, double error, double caution, std::vector<Deviation>& found);
+// For the latest pieces, which are those of the `crossed` tetrahedra.
+Buffer<Fit> fit_pieces(const Samples& samples, const std::vector<Index>& crossed);
 
 }  // namespace o2m

@@ -2,85 +2,93 @@
 // surface.
 #pragma once
 
+#include "cpu/sampling/cover/clearance.h"
 #include "cpu/sampling/refine/tetrahedra.h"
-#include "cpu/sampling/roots/roots.h"
 
 namespace o2m {
 
-// Numbers edges in the order in which they are added. Each is listed under its newer vertex, which has few.
-class EdgeSet {
- public:
-  Index find(Index a, Index b) const {
-    Index at = std::max(a, b) < latest_.size() ? latest_[std::max(a, b)] : kNone;
-    while (at != kNone && links_[at].older != std::min(a, b)) at = links_[at].next;
-    return at;
-  }
-  // Its number, and whether it is new.
-  std::pair<Index, bool> add(Index a, Index b) {
-    if (const Index known = find(a, b); known != kNone) return {known, false};
-    if (std::max(a, b) >= latest_.size()) latest_.resize(std::max(a, b) + std::size_t(1024), kNone);
-    links_.push_back({std::min(a, b), std::exchange(latest_[std::max(a, b)], Index(links_.size()))});
-    return {Index(links_.size() - 1), true};
-  }
-
- private:
-  struct Link {
-    Index older, next;
-  };
-
-  std::vector<Index> latest_;
-  Buffer<Link> links_;
-};
-
-// How the surface is thought to curve over a flat piece.
-struct Bulge {
-  Point peak;   // on the surface, where that is furthest from the piece
-  float doubt;  // how far the surface may be from that, as a share of the error
-  float mean;   // its height above the piece, outward; zero if there is no estimate, and no peak
-};
-
 // The surface's polygon in a crossed tetrahedron, counterclockwise from outside.
 struct Piece {
+  int count() const { return roots[2] == roots[3] ? 3 : 4; }
+
   std::array<Index, 4> roots;  // a triangle repeats its last
-  Index cell, bulge;           // the second may be none
-  std::uint8_t count, signs;
+  Point peak;                  // where the surface is furthest from it
+  bool has_peak;
+  float lift;   // the surface's mean height above it, outward
+  float doubt;  // in tolerances: how far the surface may stray between the roots and the peaks
 };
 
 struct Samples {
-  Samples(const Box& bounds, int cells_across) : box(bounds), cells(bounds, cells_across) {}
+  // Of `finest`: the depth of a sheet that is thin.
+  static constexpr double kThinSheet = 0.125;
+
+  Samples(Job& job, const SampledField& field, const Box& box, double tolerance, double feature_size,
+          bool drops_thin_sheets);
 
   bool is_outside(Index vertex) const { return values[vertex] > 0; }
-  double height(Index vertex) const { return std::abs(values[vertex]); }
   // A bit for each corner that is outside the solid.
-  unsigned signs_of(const Tetrahedron& cell) const {
-    return is_outside(cell.corners[0]) | is_outside(cell.corners[1]) << 1 | is_outside(cell.corners[2]) << 2 |
-           is_outside(cell.corners[3]) << 3;
+  unsigned signs_of(Index cell) const {
+    const auto [a, b, c, d] = cells[cell];
+    return is_outside(a) | is_outside(b) << 1 | is_outside(c) << 2 | is_outside(d) << 3;
   }
   bool is_crossed(Index cell) const { return piece_of[cell] != kNone; }
-  // False once its tetrahedron has changed.
-  bool is_current(Index piece) const { return piece_of[pieces[piece].cell] == piece; }
+  // Of a tetrahedron that holds a piece, or is cut: about eight voxels of a 256^3 grid. A longer edge too often has
+  // several turns.
+  double largest_span() const { return 0.55 * spacing; }
+  bool is_small(Index cell) const { return cells.span(cell) <= largest_span(); }
+  bool has_cut_corner(Index cell) const {
+    const auto [a, b, c, d] = cells[cell];
+    return is_cut[a] | is_cut[b] | is_cut[c] | is_cut[d];
+  }
+  // The 3 or 4 edges that have the roots of a crossed tetrahedron's piece, in its order.
+  std::array<Edge, 4> crossed_edges(Index cell) const;
+  // As long as twice the area.
+  Vec3 normal_of(const Piece& piece) const {
+    return cross(roots[piece.roots[2]] - roots[piece.roots[0]], roots[piece.roots[3]] - roots[piece.roots[1]]);
+  }
+  Segment segment_of(const Edge& edge) const {
+    return {{cells.points[edge[0]], cells.points[edge[1]]}, {values[edge[0]], values[edge[1]]}};
+  }
   // The size of the gradient of the linear function with the corners' values.
   double slope_in(Index cell) const;
-
-  // For a loop over these tetrahedra: asks for the memory of those that follow.
-  [[gnu::always_inline]] void prefetch(const std::vector<Index>& list, std::size_t at) const {
-    if (at + 48 >= list.size()) return;
-    cells.prefetch(list[at + 48]);
-    __builtin_prefetch(&piece_of[list[at + 48]]);
-    for (const Index corner : cells[list[at + 16]].corners) __builtin_prefetch(&values[corner]);
+  // Values that are nearer to zero than this only touch the level.
+  double touching(bool is_outside) const {
+    // A side that has only thin sheets shows no slope of its own.
+    return film_depth * larger(clearance.unit(is_outside), drops_thin_sheets ? clearance.unit(!is_outside) : 0);
+  }
+  bool is_beside_a_film(Index vertex) const {
+    return is_cut[vertex] && std::abs(values[vertex]) < 8 * touching(is_outside(vertex));
   }
 
-  // The 3 or 4 edges that have the roots of a piece, in its order.
-  static int crossed_edges(const Tetrahedron& cell, unsigned signs, Edge (&edges)[4]);
+  // Splits edges, and evaluates the field at their middles. Gives the tetrahedra that are new.
+  std::vector<Index> split(const std::vector<Cut>& cuts, const std::vector<Edge>& halved);
+  // Gives those of the `changed` tetrahedra that are crossed, in the order of their new pieces. Unless it `searches`,
+  // new roots are placed as if the field were linear.
+  std::vector<Index> add_pieces(const std::vector<Index>& changed, bool searches = true);
+  std::vector<Index> current_pieces() const;
+  // Throws unless just the crossed tetrahedra have pieces, with their roots on their edges.
+  void check() const;
 
-  const Box box;
+  Job& job;
+  SampledField field;  // with a slope at its surface, if a power had taken that away
+  const double tolerance, feature_size;
+  const double finest;  // a tetrahedron this small holds neither an error nor a feature
+  const bool drops_thin_sheets;
+  const double film_depth;  // in tolerances: a sheet that is less deep is no surface
+  const double spacing;     // of the first grid, whose cubes number about 16^3
+  Clearance clearance;
   Tetrahedra cells;
   Buffer<double> values;
-  EdgeSet rooted_edges;  // numbered as their roots
+  std::vector<char> is_cut;  // for each vertex: whether it lies at a kink or on a valley's floor
+  EdgeIndex rooted_edges;    // numbered as their roots
   Buffer<Point> roots;
   Buffer<Piece> pieces;
-  std::vector<Index> piece_of;  // for each tetrahedron, or none; out of date for a fresh one
-  Buffer<Bulge> bulges;
+  Buffer<Index> piece_of;       // for each tetrahedron, or none
+  bool trusts_secants = false;  // the field has a slope at its surface
+
+ private:
+  void add_roots(bool searches);
+  void undo_any_power();
 };
 
 }  // namespace o2m

@@ -1,0 +1,174 @@
+#include "cpu/sampling/contour/regularise.h"
+
+#include <deque>
+
+#include "cpu/spatial/sets.h"
+
+namespace o2m {
+namespace {
+
+// Of the finest span: a vertex that is this near to the surface may change its side. One end of every edge of that
+// length is, so a handle that the samples cannot resolve can be cut.
+constexpr double kShallow = 0.55;
+
+// The shallow vertices of the tetrahedra that have a cut corner, or a piece that is in doubt. Elsewhere the surface
+// is known to be smooth.
+std::vector<Index> shallow_vertices(const Samples& samples) {
+  const auto add_shallow = [&](std::size_t at, std::vector<Index>& found) {
+    const Index cell = Index(at);
+    if (!samples.is_crossed(cell) ||
+        !(samples.has_cut_corner(cell) || samples.pieces[samples.piece_of[cell]].doubt > kShallow / 2))
+      return;
+    const std::array<Edge, 4> edges = samples.crossed_edges(cell);
+    for (int corner = 0; corner < 4; ++corner)
+      for (const Index end : edges[corner]) {
+        const Point& root = samples.roots[samples.pieces[samples.piece_of[cell]].roots[corner]];
+        // Either shows it: the edge may run at a slant, and the field may be flat.
+        const double by_value =
+            std::abs(samples.values[end]) / samples.clearance.unit(samples.is_outside(end)) * samples.tolerance;
+        if (smaller(by_value, length(root - samples.cells.points[end])) < kShallow * samples.finest)
+          found.push_back(end);
+      }
+  };
+  return collect<Index>(samples.job, samples.cells.size(), add_shallow);
+}
+
+// The vertices of one side, as it grows back.
+class Region {
+ public:
+  // `stars` are those of the shallow vertices.
+  Region(const Samples& samples, bool is_outside, const std::vector<char>& is_shallow, const Buffer<Word>& stars)
+      : cells_(samples.cells),
+        stars_(stars),
+        states_(is_shallow.size()),
+        place_(states_.size(), kNone),
+        components_(states_.size()) {
+    for (Index vertex = 0; vertex < states_.size(); ++vertex) {
+      states_[vertex] = samples.is_outside(vertex) != is_outside ? kOther : is_shallow[vertex] ? kWithheld : kTaken;
+      if (states_[vertex] == kWithheld) withheld_.push_back(vertex);
+    }
+    for (Index cell = 0; cell < cells_.size() && !withheld_.empty(); ++cell) {
+      Index last = kNone;
+      for (const Index corner : cells_[cell]) {
+        if (states_[corner] != kTaken) continue;
+        if (last != kNone) components_.attach(corner, last);
+        last = corner;
+      }
+    }
+    std::stable_sort(withheld_.begin(), withheld_.end(),
+                     [&](Index a, Index b) { return std::abs(samples.values[a]) > std::abs(samples.values[b]); });
+  }
+
+  // Gives the vertices that it does not take back.
+  std::vector<Index> grow(Job& job, double widest_speck) {
+    grow_from({withheld_.begin(), withheld_.end()});
+    std::vector<Index> left;
+    for (const Index seed : withheld_) {
+      job.check();
+      if (states_[seed] != kWithheld) continue;
+      find_link(seed);
+      if (std::any_of(link_.begin(), link_.end(), [&](Index other) { return states_[other] == kTaken; })) {
+        left.push_back(seed);
+        continue;
+      }
+      // A part that is shallow throughout.
+      states_[seed] = kTaken;
+      std::vector<Index> part = grow_from({link_.begin(), link_.end()});
+      part.push_back(seed);
+      Box extent = Box::empty();
+      for (const Index vertex : part) extent.include(cells_.points[vertex]);
+      if (extent.size() <= widest_speck) left.insert(left.end(), part.begin(), part.end());
+    }
+    return left;
+  }
+
+ private:
+  enum State : char { kOther, kWithheld, kTaken };
+  enum Effect { kNotNow, kNothing, kJoinsOrPlugs };
+
+  // Vertices that change no topology come first. Gives those that were taken.
+  std::vector<Index> grow_from(std::deque<Index> waiting) {
+    std::vector<Index> taken;
+    for (std::deque<Index> later; !waiting.empty() || !later.empty();) {
+      const bool may_change_topology = waiting.empty();
+      std::deque<Index>& queue = may_change_topology ? later : waiting;
+      const Index vertex = queue.front();
+      queue.pop_front();
+      const Effect effect = states_[vertex] == kWithheld ? effect_of(vertex) : kNotNow;
+      if (effect == kJoinsOrPlugs && !may_change_topology) later.push_back(vertex);
+      if (effect == kNotNow || (effect == kJoinsOrPlugs && !may_change_topology)) continue;
+      states_[vertex] = kTaken;
+      taken.push_back(vertex);
+      for (const Index other : link_) {
+        if (states_[other] == kTaken) components_.attach(vertex, other);
+        if (states_[other] == kWithheld) waiting.push_back(other);
+      }
+    }
+    return taken;
+  }
+
+  Effect effect_of(Index vertex) {
+    find_link(vertex);
+    std::vector<Index> touched;  // a component for each patch of the link that is in the region
+    int gaps = 0;
+    for (Index at = 0; at < link_.size(); ++at) {
+      if (patches_.find(at) != at) continue;
+      if (states_[link_[at]] == kTaken) touched.push_back(components_.find(link_[at]));
+      gaps += states_[link_[at]] != kTaken;
+    }
+    std::sort(touched.begin(), touched.end());
+    const bool closes_a_loop = std::adjacent_find(touched.begin(), touched.end()) != touched.end();
+    return touched.empty() || closes_a_loop ? kNotNow : touched.size() == 1 && gaps <= 1 ? kNothing : kJoinsOrPlugs;
+  }
+
+  void find_link(Index vertex) {
+    for (const Index other : link_) place_[other] = kNone;
+    link_.clear();
+    const auto first = std::lower_bound(stars_.begin(), stars_.end(), Word(vertex) << 32);
+    auto last = first;
+    for (; last != stars_.end() && *last >> 32 == vertex; ++last)
+      for (const Index corner : cells_[Index(*last)])
+        if (corner != vertex && place_[corner] == kNone) place_[corner] = Index(link_.size()), link_.push_back(corner);
+    patches_ = DisjointSets(link_.size());
+    for (auto cell = first; cell != last; ++cell)
+      for (int edge = 0; edge < 6; ++edge)
+        if (const auto [a, b] = edge_of(cells_[Index(*cell)], edge);
+            a != vertex && b != vertex && (states_[a] == kTaken) == (states_[b] == kTaken))
+          patches_.attach(place_[a], place_[b]);
+  }
+
+  const Tetrahedra& cells_;
+  const Buffer<Word>& stars_;
+  std::vector<State> states_;
+  std::vector<Index> withheld_, place_, link_;  // the second: each vertex's place in the link
+  DisjointSets components_, patches_{0};
+};
+
+}  // namespace
+
+std::size_t regularise(Samples& samples) {
+  const std::vector<Index> shallow = shallow_vertices(samples);
+  if (shallow.empty()) return 0;
+  std::vector<char> is_shallow(samples.values.size());
+  for (const Index vertex : shallow) is_shallow[vertex] = true;
+  const Buffer<Word> stars = samples.cells.stars(samples.job, shallow, [](Index) { return true; });
+  const Buffer<double> before = samples.values;
+  for (const bool is_outside : {false, true})
+    for (const Index vertex :
+         Region(samples, is_outside, is_shallow, stars).grow(samples.job, samples.feature_size / 2))
+      samples.values[vertex] = (before[vertex] > 0) != is_outside ? before[vertex] : is_outside ? -1e-250 : 1e-250;
+  std::vector<Index> changed;
+  std::size_t count = 0;
+  for (std::size_t at = 0; at < stars.size(); ++at) {
+    if (samples.values[stars[at] >> 32] == before[stars[at] >> 32]) continue;
+    changed.push_back(Index(stars[at]));
+    count += at == 0 || (stars[at] ^ stars[at - 1]) >> 32;
+  }
+  std::sort(changed.begin(), changed.end());
+  changed.erase(std::unique(changed.begin(), changed.end()), changed.end());
+  for (const Index cell : samples.add_pieces(changed, false))
+    samples.pieces[samples.piece_of[cell]].doubt = float(kShallow);
+  return count;
+}
+
+}  // namespace o2m

@@ -1,0 +1,103 @@
+#include "cpu/sampling/contour/sampler.h"
+
+#include <numeric>
+
+#include "cpu/sampling/contour/regularise.h"
+
+namespace o2m {
+namespace {
+
+// What covering flat regions may cost, unless the user has chosen the feature size.
+constexpr double kEvaluationsForFlatRegions = 1.2e6;
+// Beside the surface, a field whose steepest slope is four times its usual one takes so many for each square of the
+// feature size.
+constexpr double kEvaluationsBesideSurface = 32;
+// A sample with its tetrahedra takes the memory of so many cubes.
+constexpr double kCubesForASample = 4;
+
+double area_of(const Samples& samples) {
+  std::vector<double> parts(slices_of(samples.cells.size()));
+  for_each_slice(samples.job, samples.cells.size(), [&](std::size_t slice, std::size_t begin, std::size_t end) {
+    double sum = 0;
+    for (Index cell = Index(begin); cell < end; ++cell)
+      if (samples.is_crossed(cell)) sum += length(samples.normal_of(samples.pieces[samples.piece_of[cell]])) / 2;
+    parts[slice] = sum;
+  });
+  return std::accumulate(parts.begin(), parts.end(), 0.0);
+}
+
+// From points all over the surface.
+void survey_slopes(Samples& samples) {
+  constexpr std::size_t kPlaces = 64;
+  const std::vector<Index> pieces = samples.current_pieces();
+  std::vector<std::pair<Point, Vec3>> places;
+  for (std::size_t at = 0; at < pieces.size(); at += pieces.size() / kPlaces + 1) {
+    const Piece& piece = samples.pieces[pieces[at]];
+    places.emplace_back(samples.roots[piece.roots[0]], unit_or_zero(samples.normal_of(piece)));
+  }
+  if (!places.empty())
+    samples.clearance.survey(samples.job, samples.field, samples.cells.box, places, 2 * samples.spacing);
+}
+
+SampledMesh sample(Job& job, const SampledField& field, const Box& box, const SamplingPlan& plan,
+                   bool drops_thin_sheets) {
+  SampledMesh result;
+  Samples samples(job, field, box, plan.tolerance, plan.feature_size, drops_thin_sheets);
+  const auto stage = [&](const char* name, const auto& work) {
+    counted(result.counters, name, samples.field, work);
+    if (plan.checks) samples.check();
+  };
+  Refiner refiner(samples, plan.most, result.counters);
+  stage("refine", [&] { refiner.run(); });
+
+  const double square = plan.feature_size * plan.feature_size;
+  double area = area_of(samples);
+  CoverLimits limits = {plan.feature_size, HUGE_VAL, kCubesForASample * double(plan.most)};
+  if (plan.may_settle) limits.evaluations = kEvaluationsForFlatRegions + kEvaluationsBesideSurface * area / square;
+  for (;; limits.evaluations *= 8) {
+    const bool knew_slopes = samples.clearance.has_learned();
+    std::vector<Sample> unexplained;
+    stage("cover", [&] {
+      survey_slopes(samples);
+      result.feature_size =
+          cover(job, samples.field, box, samples.clearance, limits, [&](const auto& points, const auto& values) {
+            const std::vector<Sample> some =
+                collect<Sample>(job, points.size(), [&](std::size_t at, std::vector<Sample>& found) {
+                  if (refiner.is_unexplained({points[at], values[at]})) found.push_back({points[at], values[at]});
+                });
+            unexplained.insert(unexplained.end(), some.begin(), some.end());
+          });
+    });
+    result.counters["unexplained"] += double(unexplained.size());
+    stage("refine", [&] { refiner.explain(unexplained); });
+    // A new part shows that there may be smaller ones. The first one shows the slope at the surface.
+    const double before = std::exchange(area, area_of(samples));
+    const bool is_settled =
+        result.feature_size == plan.feature_size ? knew_slopes || !area : area && area < before + square;
+    if (is_settled) break;
+  }
+
+  stage("regularise", [&] {
+    // Cutting one handle can leave another hanging on the vertices beside it.
+    if (const std::size_t changed = regularise(samples))
+      result.counters["changed signs"] = double(changed + regularise(samples));
+  });
+  stage("contour", [&] { result.fine = contour(samples, plan.cap); });
+  result.counters["vertices"] = double(samples.values.size());
+  result.counters["tetrahedra"] = double(samples.cells.size());
+  result.counters["roots"] = double(samples.roots.size());
+  result.counters["fine faces"] = double(result.fine.mesh.triangles.size());
+  return result;
+}
+
+}  // namespace
+
+SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, const SamplingPlan& plan) {
+  try {
+    return sample(job, field, box, plan, false);
+  } catch (const TooManySheets&) {
+    return sample(job, field, box, plan, true);
+  }
+}
+
+}  // namespace o2m

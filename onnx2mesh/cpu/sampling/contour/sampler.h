@@ -1,0 +1,27 @@
+// The stages that lead from a field to a fine mesh: refine, cover, regularise and contour.
+#pragma once
+
+#include "cpu/sampling/contour/contour.h"
+#include "cpu/sampling/cover/cover.h"
+#include "cpu/sampling/refine/refiner.h"
+
+namespace o2m {
+
+struct SamplingPlan {
+  double tolerance;
+  double feature_size;
+  bool may_settle;   // for a coarser feature size, where the field is flat
+  std::size_t most;  // vertices and roots together
+  bool cap;
+  bool checks;  // the invariants between the stages, which is slow
+};
+
+struct SampledMesh {
+  FineMesh fine;  // within the tolerance of the surface
+  double feature_size;
+  Counters counters;
+};
+
+SampledMesh sample_surface(Job& job, const SampledField& field, const Box& box, const SamplingPlan& plan);
+
+}  // namespace o2m
