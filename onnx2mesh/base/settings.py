@@ -217,9 +217,7 @@ class Settings(Binding, Edits, Placement):
         if self.feature_size is not None:
             tolerance_in(1, self.feature_size, "--feature-size")
             if self.method == "grid" or self.certify is False:
-                raise UsageError(
-                    "--feature-size cannot be kept by --method grid, or with --no-certify. Drop one of them."
-                )
+                raise UsageError("--feature-size cannot be kept with --method grid or --no-certify. Drop one of them.")
         if self.method != "grid" and self.resolution is not None:
             raise UsageError("--resolution belongs to --method grid. The other methods have none.")
         if self.method in ("grid", "adaptive") and (self.certify or self.polygons or self.weld is not None):

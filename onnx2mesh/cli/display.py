@@ -103,4 +103,4 @@ def _summary(destination: object, report: Mapping[str, Any]) -> Iterator[str]:
     elif size := report.get("feature_size"):
         low, high = report["bounds"][:3], report["bounds"][3:]
         if size > 1.001 * default_feature_size(end - start for start, end in zip(low, high)):
-            yield f"  Parts under {size:.2g} across may be missing. A smaller --feature-size takes longer, and finds them."
+            yield f"  Parts under {size:.2g} across may be missing. A smaller --feature-size finds them, more slowly."

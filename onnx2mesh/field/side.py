@@ -44,8 +44,9 @@ class Side:
     def warnings(self, level: float) -> list[str]:
         if self.has_blanks:
             return [
-                f"The field is exactly {level:g} on most of the walls, as a map is where nothing was seen. That is taken to "
-                f"be empty, and the solid to be {self.describe(level)}, so the mesh has false walls where the data ends."
+                f"The field is exactly {level:g} on most of the walls, as a map is where nothing was seen. That is "
+                f"taken to be empty, and the solid to be {self.describe(level)}, so the mesh has false walls where the "
+                "data ends."
             ]
         if not self.is_guessed or self.wall_share < _CLEAR_MINORITY:
             return []

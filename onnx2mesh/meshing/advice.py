@@ -55,7 +55,7 @@ def require_samplable(surface: Surface, device: str) -> list[str]:
         background = int(channels.mean(axis=0).argmax())
         raise NoSurfaceError(
             "These channels are probabilities that sum to 1, so their union fills the box.\n"
-            f"In --channel, list all but the background. The one that fills most is number {background} of those chosen."
+            f"In --channel, list all but the background. Number {background} of those chosen fills the most."
         )
     if surface.ending == "positive" and not surface.is_level_given:
         surface.excess(surface.box.spread(4096))
@@ -87,6 +87,11 @@ def _fades_out(surface: Surface) -> bool:
     return bool(len(heights) and (heights < 1e-4 * heights.max()).mean() > 0.1)
 
 
+def _scaled(box: Box, factor: float) -> Box:
+    corners = box.center + factor * box.extent * np.array([[-0.5], [0.5]])
+    return Box(*corners.round(3 - math.floor(math.log10(box.extent.min()))))
+
+
 def _way_to_close(surface: Surface, vertices: Array) -> str:
     box = surface.box
 
@@ -96,18 +101,17 @@ def _way_to_close(surface: Surface, vertices: Array) -> str:
     def clear_box(factors: tuple[float, ...]) -> Box | None:
         """The first whose walls are all outside the solid, and which holds some of it."""
         for factor in factors:
-            corners = box.center + factor * box.extent * np.array([[-0.5], [0.5]])
-            digits = 3 - math.floor(math.log10(box.extent.min()))
-            other = Box(*corners.round(digits))
+            other = _scaled(box, factor)
             if all((excess(wall_points(other, across)[0]) > 0).all() for across in (6, 32)):
                 return other if (excess(other.spread(2048)) <= 0).any() else None
         return None
 
     # A network means nothing beyond where it was trained, so there a wider box only adds noise.
     wider, smaller = None, clear_box((0.9, 0.75, 0.6, 0.5, 0.4, 0.25))
-    # Noise is a margin along the walls. If most of the mesh would go with it, that is the scene.
-    if smaller and (smaller.clamped(vertices) == vertices).all(axis=1).mean() < 0.5:
-        smaller = None
+    # Noise clings to the walls. If the mesh also runs through what would go, that is the scene.
+    if smaller:
+        is_kept, is_inner = ((each.clamped(vertices) == vertices).all(axis=1) for each in (smaller, _scaled(box, 0.9)))
+        smaller = smaller if (is_inner & ~is_kept).sum() <= is_kept.sum() else None
     with suppress(ModelError):  # it may not even run there
         wider = None if surface.field.is_callers else clear_box((1.1, 1.25, 1.5, 2))
     if smaller:

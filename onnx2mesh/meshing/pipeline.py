@@ -68,7 +68,7 @@ def _memory_explained() -> Iterator[None]:
         yield
     except MemoryError:
         raise Error(
-            "The job ran out of memory.\nRaise --tolerance, mesh the shape in parts with --bounds, or use fewer --threads."
+            "The job ran out of memory.\nRaise --tolerance, mesh it in parts with --bounds, or use fewer --threads."
         ) from None
 
 

@@ -63,7 +63,7 @@ def sample_finely(surface: Surface, tolerance: float, settings: Settings) -> nat
 def _least_samples(surface: Surface, tolerance: float) -> float:
     """For a field of noise, in which the sign changes along many segments that are one tolerance long.
 
-    If a share p of them does, the surface's sheets are tolerance / p apart, and need a sample in each cube of that size.
+    If a share p of them does, its sheets are tolerance / p apart, and need a sample in each cube of that size.
     """
     box, count = surface.box, 1024
     starts = box.spread(count)

@@ -53,7 +53,8 @@ def check(
     """Whether a mesh, or a mesh file, is the model's surface: `ok`, and `failures` to say why not.
 
     The model is only evaluated, never marched, so this is independent of exact meshing and works for
-    smooth models too. `tolerance` defaults to a `Mesh`'s own, or else to 1e-5 of the box's size; `options` are those of `extract`.
+    smooth models too. `tolerance` defaults to a `Mesh`'s own, or else to 1e-5 of the box's size;
+    `options` are those of `extract`.
     """
     settings = Settings.of(options)
     require_positive(samples=samples)

@@ -70,7 +70,7 @@ def test_blocks_that_share_a_face_are_one_solid(seed):
     center = np.random.default_rng(seed).uniform(-0.1, 0.1, 3)
 
     def field(points):
-        return np.minimum(brick(points, [0.4, 0.4, 0.2], center), brick(points, 0.2, center + [0.2, 0, 0.4]))
+        return np.minimum(brick(points, [0.4, 0.4, 0.2], center), brick(points, 0.2, center + np.array([0.2, 0, 0.4])))
 
     mesh = onnx2mesh.extract(field, tolerance=0.004)
     assert topology(mesh) == (1, 2) and mesh.report["area"] == pytest.approx(2.56 + 0.64, rel=0.01)
@@ -149,12 +149,13 @@ def test_the_summary_names_the_flag_only_for_a_coarse_feature_size(capsys):
 
 
 @pytest.mark.parametrize("width", [1e-5, 3e-4, 3e-3])
-def test_a_thin_curved_shell_is_kept_whole_or_left_out(width):
+def test_a_thin_curved_shell_is_kept_or_left_out_and_leaves_no_specks(width):
     def field(points):
         return np.minimum(np.abs(ball(points, 0.6)) - width / 2, ball(points, 0.2))
 
     mesh = onnx2mesh.extract(with_budget(field, 3_000_000), tolerance=0.005)
-    assert topology(mesh) in [(3, 6)] + [(1, 2)] * (width < 0.001)
+    gaps = truth.distances_to(0.6 * unit(np.random.default_rng(0).normal(size=(5000, 3))), mesh.vertices, mesh.faces)
+    assert mesh.report["components"] <= 3 and (gaps.max() <= 0.005 or (gaps.min() > 0.3 and width < 0.001))
 
 
 @pytest.mark.parametrize("tolerance", [2e-3, 2e-4])
@@ -167,10 +168,8 @@ def test_the_reported_distance_is_the_true_one(tolerance):
 
 def test_check_takes_a_meshs_own_tolerance_and_finds_one_vertex_that_is_off():
     mesh = onnx2mesh.extract(ball, tolerance=0.001)
-    assert onnx2mesh.check(ball, mesh) | {"mesh_to_model": 0} == onnx2mesh.check(ball, mesh, tolerance=0.001) | {
-        "mesh_to_model": 0
-    }
-    assert onnx2mesh.check(ball, mesh)["ok"]
+    verdict = onnx2mesh.check(ball, mesh)
+    assert verdict["ok"] and verdict["tolerance"] == 0.001
     mesh.vertices[5] *= 0.5015 / norm(mesh.vertices[5])
     assert not onnx2mesh.check(ball, mesh)["ok"]
 

@@ -144,7 +144,7 @@ bool Collapser::keeps_topology(Index edge) const {
 }
 
 // No face turns over, and none gets thinner than is healthy, or much thinner than the thinnest is now.
-bool Collapser::keeps_shape(const Point& point, double least) const {
+bool Collapser::keeps_shape(const Point& point, double least, bool allows_needles) const {
   Vec3 overall{};
   for (const Spoke& spoke : spokes_) overall = overall + spoke.normal;
   double thinnest = 1;
@@ -154,7 +154,7 @@ bool Collapser::keeps_shape(const Point& point, double least) const {
     if (!is_within_angle(normal, spoke.normal, 0.3) && !is_within_angle(normal, overall, 0.7)) return false;
     const double own = plumpness(normal, ahead, behind);
     // A needle along a curve stands on its side, and no later collapse removes it.
-    if (own < kNeedle * kNeedle && !is_within_angle(normal, spoke.normal, 0.95) &&
+    if (!allows_needles && own < kNeedle * kNeedle && !is_within_angle(normal, spoke.normal, 0.95) &&
         !is_within_angle(normal, overall, 0.95))
       return false;
     thinnest = smaller(thinnest, own);
@@ -217,7 +217,18 @@ bool Collapser::stays_near_input(const Point& point) const {
          });
 }
 
-bool Collapser::keeps_witnesses(Index edge, const Point& point) {
+// An edge can pass under a curved surface between the witnesses. The longest go deepest.
+bool Collapser::keeps_edges_near(const Point& point) const {
+  double longest = 0;
+  for (const Spoke& spoke : spokes_) longest = larger(longest, squared(spoke.ahead - point));
+  return std::all_of(spokes_.begin(), spokes_.end(), [&](const Spoke& spoke) {
+    const Point middle = point + 0.5 * (spoke.ahead - point);
+    return squared(spoke.ahead - point) < 0.7 * longest ||
+           length(work_.drawn_to_surface(middle) - middle) < work_.limit / 4;
+  });
+}
+
+bool Collapser::keeps_witnesses(Index edge, const Point& point, bool is_curved) {
   // Witnesses do not see a spike, which planes that meet at a small angle can ask for.
   const Point &start = work_.points[mesh_.from(edge)], &end = work_.points[mesh_.to(edge)];
   if (length(point - nearest_on_segment(point, start, end)) > length(end - start) / 2 + work_.limit) return false;
@@ -225,7 +236,9 @@ bool Collapser::keeps_witnesses(Index edge, const Point& point) {
   for (const Index side : {edge, mesh_.twin(edge)})
     if (side != kNone) witness_check_.add_face_that_goes(side / 3);
   for (const Spoke& spoke : spokes_) witness_check_.add_face(spoke.edge / 3, {point, spoke.ahead, spoke.behind});
-  if (!witness_check_.finds_homes(work_.witnesses) || !stays_near_input(point)) return false;
+  if (!witness_check_.finds_homes(work_.witnesses) || !stays_near_input(point) ||
+      (is_curved && !keeps_edges_near(point)))
+    return false;
   witness_check_.move_witnesses(work_.witnesses);
   return true;
 }
@@ -263,11 +276,14 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
   for (double* cost; *(cost = std::min_element(costs, costs + 3)) <= 1.02 * pass.dearest; *cost = HUGE_VAL) {
     Placement place = places[cost - costs];
     // The best point for the planes stands out from a curved surface, where no witness holds it back.
-    if (pass.kind == Pass::kWitnessed && place.source == kNone && *cost > std::pow(kStandsOut * work_.limit, 2))
+    const bool is_curved = pass.kind == Pass::kWitnessed && *cost > std::pow(kStandsOut * work_.limit, 2);
+    if (is_curved && place.source == kNone)
       place.point =
           work_.confined(work_.drawn_to_surface(place.point), work_.sites[start].walls | work_.sites[end].walls);
-    if (!keeps_shape(place.point, thinnest_for(work_, pass.kind))) continue;
-    if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point)) return false;
+    // Roots crowd around a sample that is all but on the surface. Only needles lead out of such a clump.
+    const bool is_in_a_clump = pass.kind == Pass::kWitnessed && span < work_.limit * work_.limit;
+    if (!keeps_shape(place.point, is_in_a_clump ? 0 : thinnest_for(work_, pass.kind), is_in_a_clump)) continue;
+    if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, is_curved)) return false;
     Anchor anchor;
     if (pass.kind == Pass::kChecked && !stays_close(edge, place, anchor)) {
       if (!freedom.anywhere || !blunt(place.point)) return false;

@@ -103,8 +103,9 @@ void WorkingMesh::list_witnesses(Job& job) {
     }
     if (!evidence_for(face).has_peak) return;
     const Point peak = frame_.to_unit(evidence_for(face).peak);
+    // One that is further off already gets a little room, or no vertex of its face could move at all.
     const double off = squared(peak - nearest_on_triangle(peak, corners_of(mesh.triangles()[face], points.data())));
-    witnesses.put(place, peak, face, larger(std::pow(allowed_for(evidence_for(face).doubt), 2), off));
+    witnesses.put(place, peak, face, larger(std::pow(allowed_for(evidence_for(face).doubt), 2), 1.1 * off));
   });
 }
 

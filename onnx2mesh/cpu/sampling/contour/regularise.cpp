@@ -1,6 +1,7 @@
 #include "cpu/sampling/contour/regularise.h"
 
 #include <deque>
+#include <set>
 
 #include "cpu/spatial/sets.h"
 
@@ -38,7 +39,8 @@ class Region {
  public:
   // `stars` are those of the shallow vertices.
   Region(const Samples& samples, bool is_outside, const std::vector<char>& is_shallow, const Buffer<Word>& stars)
-      : cells_(samples.cells),
+      : samples_(samples),
+        cells_(samples.cells),
         stars_(stars),
         states_(is_shallow.size()),
         place_(states_.size(), kNone),
@@ -60,24 +62,26 @@ class Region {
   }
 
   // Gives the vertices that it does not take back.
-  std::vector<Index> grow(Job& job, double widest_speck) {
+  std::vector<Index> grow() {
     grow_from({withheld_.begin(), withheld_.end()});
     std::vector<Index> left;
     for (const Index seed : withheld_) {
-      job.check();
+      samples_.job.check();
       if (states_[seed] != kWithheld) continue;
       find_link(seed);
-      if (std::any_of(link_.begin(), link_.end(), [&](Index other) { return states_[other] == kTaken; })) {
-        left.push_back(seed);
-        continue;
-      }
+      if (std::any_of(link_.begin(), link_.end(), [&](Index other) { return states_[other] == kTaken; })) continue;
       // A part that is shallow throughout.
       states_[seed] = kTaken;
       std::vector<Index> part = grow_from({link_.begin(), link_.end()});
       part.push_back(seed);
-      Box extent = Box::empty();
-      for (const Index vertex : part) extent.include(cells_.points[vertex]);
-      if (extent.size() <= widest_speck) left.insert(left.end(), part.begin(), part.end());
+      if (width_of(part) <= samples_.feature_size / 4) left.insert(left.end(), part.begin(), part.end());
+    }
+    // Growing can also get stuck in a thin sheet, and would leave a hole or a slit there.
+    for (const Index seed : withheld_) {
+      if (states_[seed] != kWithheld) continue;
+      const std::vector<Index> cluster = take_cluster(seed);
+      if (width_of(cluster) > samples_.feature_size || euler_gain(cluster) >= 0) continue;
+      for (const Index vertex : cluster) states_[vertex] = kOther, left.push_back(vertex);
     }
     return left;
   }
@@ -107,6 +111,52 @@ class Region {
     return taken;
   }
 
+  double width_of(const std::vector<Index>& part) {
+    Box extent = Box::empty();
+    for (const Index vertex : part) {
+      find_link(vertex);
+      for (const Index other : link_)
+        if (const Index root = samples_.rooted_edges.find(vertex, other); root != kNone)
+          extent.include(samples_.roots[root]);
+    }
+    return extent.size();
+  }
+
+  std::vector<Index> take_cluster(Index seed) {
+    std::vector<Index> cluster = {seed};
+    states_[seed] = kTaken;
+    for (std::size_t at = 0; at < cluster.size(); ++at) {
+      find_link(cluster[at]);
+      for (const Index other : link_)
+        if (states_[other] == kWithheld) states_[other] = kTaken, cluster.push_back(other);
+    }
+    return cluster;
+  }
+
+  // What the simplices at these vertices add to the region's Euler number. A handle takes one from it.
+  int euler_gain(const std::vector<Index>& cluster) const {
+    std::set<Tetrahedron> simplices;
+    int gain = 0;
+    for (const Index vertex : cluster)
+      for (auto [cell, last] = star_of(vertex); cell != last; ++cell)
+        for (unsigned corners = 1; corners < 16; ++corners) {
+          Tetrahedron simplex = cells_[Index(*cell)];
+          for (int at = 0; at < 4; ++at) simplex[at] = corners >> at & 1 ? simplex[at] : kNone;
+          std::sort(simplex.begin(), simplex.end());
+          const auto end = simplex.begin() + __builtin_popcount(corners);
+          if (std::count(simplex.begin(), end, vertex) &&
+              std::all_of(simplex.begin(), end, [&](Index corner) { return states_[corner] == kTaken; }) &&
+              simplices.insert(simplex).second)
+            gain += __builtin_popcount(corners) % 2 ? 1 : -1;
+        }
+    return gain;
+  }
+
+  std::pair<const Word*, const Word*> star_of(Index vertex) const {
+    const Word *end = stars_.data() + stars_.size(), *first = std::lower_bound(stars_.data(), end, Word(vertex) << 32);
+    return {first, std::find_if(first, end, [&](Word word) { return word >> 32 != vertex; })};
+  }
+
   Effect effect_of(Index vertex) {
     find_link(vertex);
     std::vector<Index> touched;  // a component for each patch of the link that is in the region
@@ -124,10 +174,9 @@ class Region {
   void find_link(Index vertex) {
     for (const Index other : link_) place_[other] = kNone;
     link_.clear();
-    const auto first = std::lower_bound(stars_.begin(), stars_.end(), Word(vertex) << 32);
-    auto last = first;
-    for (; last != stars_.end() && *last >> 32 == vertex; ++last)
-      for (const Index corner : cells_[Index(*last)])
+    const auto [first, last] = star_of(vertex);
+    for (auto cell = first; cell != last; ++cell)
+      for (const Index corner : cells_[Index(*cell)])
         if (corner != vertex && place_[corner] == kNone) place_[corner] = Index(link_.size()), link_.push_back(corner);
     patches_ = DisjointSets(link_.size());
     for (auto cell = first; cell != last; ++cell)
@@ -137,6 +186,7 @@ class Region {
           patches_.attach(place_[a], place_[b]);
   }
 
+  const Samples& samples_;
   const Tetrahedra& cells_;
   const Buffer<Word>& stars_;
   std::vector<State> states_;
@@ -154,8 +204,7 @@ std::size_t regularise(Samples& samples) {
   const Buffer<Word> stars = samples.cells.stars(samples.job, shallow, [](Index) { return true; });
   const Buffer<double> before = samples.values;
   for (const bool is_outside : {false, true})
-    for (const Index vertex :
-         Region(samples, is_outside, is_shallow, stars).grow(samples.job, samples.feature_size / 2))
+    for (const Index vertex : Region(samples, is_outside, is_shallow, stars).grow())
       samples.values[vertex] = (before[vertex] > 0) != is_outside ? before[vertex] : is_outside ? -1e-250 : 1e-250;
   std::vector<Index> changed;
   std::size_t count = 0;

@@ -10,8 +10,8 @@
 
 namespace o2m {
 
-// Changes the signs of some vertices, and the pieces around them. A part that is wider than half the feature size
-// stays. Gives how many changed.
+// Changes the signs of some vertices, and the pieces around them. A part that is wider than a quarter of the feature
+// size stays. Gives how many changed.
 std::size_t regularise(Samples& samples);
 
 }  // namespace o2m

@@ -56,17 +56,24 @@ SampledMesh sample(Job& job, const SampledField& field, const Box& box, const Sa
   if (plan.may_settle) limits.evaluations = kEvaluationsForFlatRegions + kEvaluationsBesideSurface * area / square;
   for (;; limits.evaluations *= 8) {
     const bool knew_slopes = samples.clearance.has_learned();
-    std::vector<Sample> unexplained;
+    std::vector<Sample> unexplained, leads;
     stage("cover", [&] {
       survey_slopes(samples);
       result.feature_size =
           cover(job, samples.field, box, samples.clearance, limits, [&](const auto& points, const auto& values) {
-            const std::vector<Sample> some =
-                collect<Sample>(job, points.size(), [&](std::size_t at, std::vector<Sample>& found) {
-                  if (refiner.is_unexplained({points[at], values[at]})) found.push_back({points[at], values[at]});
-                });
-            unexplained.insert(unexplained.end(), some.begin(), some.end());
+            std::vector<Refiner::Finding> findings(points.size());
+            for_each_index(job, points.size(), [&](std::size_t at) {
+              findings[at] = refiner.examine({points[at], values[at]}, Refiner::kLenient);
+            });
+            for (std::size_t at = 0; at < points.size(); ++at)
+              if (findings[at] != Refiner::kExplained)
+                (findings[at] == Refiner::kFallsShort ? leads : unexplained).push_back({points[at], values[at]});
           });
+      result.counters["leads"] += double(leads.size());
+      // The descent may as well end at the known surface.
+      for (const Sample& end :
+           descend(job, samples.field, box, std::move(leads), 2 * plan.feature_size, samples.finest / 8))
+        if (refiner.examine(end, Refiner::kSoughtOut) == Refiner::kOnWrongSide) unexplained.push_back(end);
     });
     result.counters["unexplained"] += double(unexplained.size());
     stage("refine", [&] { refiner.explain(unexplained); });

@@ -28,10 +28,10 @@ void Clearance::Side::update_knots() {
   Index bin = kBins - 1;
   while (seen[bin] == HUGE_VALF) --bin;
   std::fill(knots.begin() + bin, knots.end(), seen[bin]);
-  while (bin--)
+  for (float least = seen[bin]; bin--;)
     knots[bin] = seen[bin] == HUGE_VALF ? knots[bin + 1] * float(start_of(bin) / start_of(bin + 1))
-                                        : std::min(seen[bin], knots[bin + 1]);
-  for (bin = 1; bin < kBins; ++bin) paces[bin] = knots[bin] / start_of(bin);
+                                        : least = std::min(least, seen[bin]);
+  for (bin = 1; bin < kBins; ++bin) paces[bin] = (knots[bin] = std::max(knots[bin], knots[bin - 1])) / start_of(bin);
 }
 
 void Clearance::survey(Job& job, const SampledField& field, const Box& box,

@@ -110,9 +110,10 @@ class GapSearch {
     });
   }
 
+  // A large face gets only a few more than a small one, since small faces are where the surface is hard.
   std::vector<Gap> on_faces() const {
     return spread(
-        mesh_.faces, places(), [&](Index face) { return length(normal_of(corners(face))); },
+        mesh_.faces, places(), [&](Index face) { return std::sqrt(std::sqrt(length(normal_of(corners(face))))); },
         [&](Index face, double turn) { return Gap{spread_over(corners(face), turn), normal(face)}; });
   }
 

@@ -12,11 +12,11 @@ constexpr int kMostRoundsOfCuts = 40;
 
 }  // namespace
 
-bool Refiner::is_unexplained(const Sample& sample) const {
+Refiner::Finding Refiner::examine(const Sample& sample, Strictness strictness) const {
   const Tetrahedra& cells = samples_.cells;
   const Clearance& clearance = samples_.clearance;
   const Index cell = cells.locate(sample.point);
-  const double tolerance = samples_.tolerance, feature_size = samples_.feature_size;
+  const double tolerance = samples_.tolerance / (strictness == kLenient ? 1 : 2), feature_size = samples_.feature_size;
   // How far the surface should be: by the values at the corners, and no further than the piece.
   double expected = 0;
   for (int corner = 0; corner < 4; ++corner) {
@@ -29,17 +29,21 @@ bool Refiner::is_unexplained(const Sample& sample) const {
   if (samples_.is_crossed(cell)) {
     const Piece& piece = samples_.pieces[samples_.piece_of[cell]];
     const double height = dot(sample.point - samples_.roots[piece.roots[0]], unit_or_zero(samples_.normal_of(piece)));
-    if (std::abs(height) <= tolerance) return false;
+    if (std::abs(height) <= tolerance) return kExplained;
     is_outside = height > 0;
     expected = is_outside ? smaller(expected, height) : larger(expected, height);
-  } else if (std::abs(expected) < tolerance && std::abs(sample.value) < clearance.unit(sample.value > 0)) {
-    return false;  // the surface bulges in from next door
+  } else if (strictness != kBeingExplained && std::abs(expected) < tolerance &&
+             std::abs(sample.value) < clearance.unit(sample.value > 0)) {
+    return kExplained;  // the surface bulges in from next door
   }
-  if (is_outside != (sample.value > 0))
-    return std::abs(sample.value) >= samples_.touching(!is_outside) && cells.span(cell) > samples_.finest / 2;
-  const double shortfall = (is_outside ? 1 : -1) * (expected - clearance.signed_distance(sample.value));
-  return shortfall > kShortfall * feature_size && cells.span(cell) > feature_size / 2 &&
-         std::abs(clearance.signed_distance(sample.value)) < feature_size;
+  if (is_outside != (sample.value > 0)) {
+    const bool is_on_a_film = std::abs(sample.value) < samples_.touching(!is_outside);
+    return is_on_a_film || cells.span(cell) <= samples_.finest / 2 ? kExplained : kOnWrongSide;
+  }
+  const double distance = std::abs(clearance.signed_distance(sample.value));
+  return distance < smaller(2 * feature_size, (is_outside ? expected : -expected) - kShortfall * feature_size)
+             ? kFallsShort
+             : kExplained;
 }
 
 void Refiner::run() {
@@ -83,7 +87,7 @@ void Refiner::refine(std::vector<Index> fresh, std::vector<Sample> unexplained) 
     if (double(samples_.values.size() + samples_.roots.size()) + verdict.pieces_to_come > double(most_))
       throw TooManySamples();
     unexplained = collect<Sample>(samples_.job, unexplained.size(), [&](std::size_t at, std::vector<Sample>& found) {
-      if (is_unexplained(unexplained[at])) found.push_back(unexplained[at]);
+      if (examine(unexplained[at], kBeingExplained) == kOnWrongSide) found.push_back(unexplained[at]);
     });
     for (const Sample& sample : unexplained)
       verdict.faults.emplace_back(samples_.cells, samples_.cells.locate(sample.point), 0);

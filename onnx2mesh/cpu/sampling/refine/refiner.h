@@ -3,18 +3,13 @@
 
 #include <stdexcept>
 
+#include "cpu/sampling/cover/descent.h"
 #include "cpu/sampling/refine/verdicts.h"
 
 namespace o2m {
 
 struct TooManySamples : std::runtime_error {
   TooManySamples() : std::runtime_error("the surface needs too many samples") {}
-};
-
-// A value that was taken apart from the tetrahedra.
-struct Sample {
-  Point point;
-  double value;
 };
 
 class Refiner {
@@ -25,10 +20,16 @@ class Refiner {
 
   // From the first grid.
   void run();
-  // Around samples that the mesh does not explain, until it does.
+  // Around samples that lie on the wrong side of the mesh, until they do not.
   void explain(const std::vector<Sample>& unexplained) { refine({}, unexplained); }
-  // Whether a sample lies on the wrong side of the mesh, or is much nearer to the level than the values around it.
-  bool is_unexplained(const Sample& sample) const;
+
+  // What the mesh makes of a sample: it lies on the wrong side, or is much nearer to the level than the values around
+  // it.
+  enum Finding : char { kExplained, kOnWrongSide, kFallsShort };
+  // A sample that was sought out is held to half the tolerance, and one that is being explained to no leeway at all
+  // outside the crossed tetrahedra. Else refining would stop just short of its part.
+  enum Strictness { kLenient, kSoughtOut, kBeingExplained };
+  Finding examine(const Sample& sample, Strictness strictness) const;
 
  private:
   void refine(std::vector<Index> fresh, std::vector<Sample> unexplained);

@@ -31,22 +31,25 @@ bool looks_creased(const Samples& samples, Index cell, const Fit& fit) {
 }
 
 // In tolerances: how far the surface may stray from a piece's fit. The residual is that of a patch which is two spans
-// wide, and a piece lies between roots that are only its own width apart.
+// wide, and a piece lies between roots that are only its own width apart. Beside a cut, those may be on two sides of a
+// rim.
 double roughness_of(const Samples& samples, Index cell, const Fit& fit) {
-  return fit.residual / samples.tolerance * smaller(0.75 * fit.width / samples.cells.span(cell), 0.5);
+  const double share = samples.has_cut_corner(cell) ? 1 : smaller(1.5 * fit.width / samples.cells.span(cell), 1);
+  return share * fit.residual / 2 / samples.tolerance;
 }
 
 // False if the piece cannot stand, whatever they find.
 bool add_probes(Samples& samples, Index cell, const Fit& fit, bool is_creased, std::vector<Probe>& probes) {
   if (!samples.is_small(cell)) return false;
+  Piece& piece = samples.pieces[samples.piece_of[cell]];
   const double roughness = roughness_of(samples, cell, fit), sag = fit.sag / samples.tolerance;
   if (!fit.has_enough_roots() || !(roughness <= Probe::kReach && sag + roughness <= 1)) {
     const bool has_no_fit = !fit.has_enough_roots() || samples.has_cut_corner(cell) || is_creased;
+    piece.doubt = Probe::kReach / 2;
     if (has_no_fit) add_flat_probes(samples, cell, probes);
     return has_no_fit;
   }
   // Between the roots and the peak, a quarter of the sag is left.
-  Piece& piece = samples.pieces[samples.piece_of[cell]];
   piece = {piece.roots, fit.peak, sag > Probe::kReach, fit.lift, float(roughness + sag / 4)};
   const double slope = roughness > Probe::kReach / 4 && samples.trusts_secants ? samples.slope_in(cell) : 0;
   if (roughness > Probe::kReach / 2) probes.push_back({cell, fit.peak, fit.up, slope, 0});
