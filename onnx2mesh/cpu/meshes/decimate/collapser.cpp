@@ -20,6 +20,8 @@ constexpr double kStandsOut = 0.2;
 constexpr double kBlunt = 0.35;  // of the distance
 
 double cost_at(const WorkingMesh& work, const Quadric& quadric, const Point& point, double squared_length) {
+  // Roots crowd around a sample that is all but on the surface. Their planes are lifted, and would keep them all.
+  if (!work.witnesses.first.empty() && squared_length < work.limit * work.limit / 16) return 0;
   const double total = larger(quadric.at(point), 0) + kLengthCost * squared_length * quadric.weight();
   return work.limit > 0 && quadric.weight() > 0 ? total / quadric.weight() : total;
 }
@@ -144,7 +146,7 @@ bool Collapser::keeps_topology(Index edge) const {
 }
 
 // No face turns over, and none gets thinner than is healthy, or much thinner than the thinnest is now.
-bool Collapser::keeps_shape(const Point& point, double least, bool allows_needles) const {
+bool Collapser::keeps_shape(const Point& point, double least) const {
   Vec3 overall{};
   for (const Spoke& spoke : spokes_) overall = overall + spoke.normal;
   double thinnest = 1;
@@ -154,7 +156,7 @@ bool Collapser::keeps_shape(const Point& point, double least, bool allows_needle
     if (!is_within_angle(normal, spoke.normal, 0.3) && !is_within_angle(normal, overall, 0.7)) return false;
     const double own = plumpness(normal, ahead, behind);
     // A needle along a curve stands on its side, and no later collapse removes it.
-    if (!allows_needles && own < kNeedle * kNeedle && !is_within_angle(normal, spoke.normal, 0.95) &&
+    if (own < kNeedle * kNeedle && !is_within_angle(normal, spoke.normal, 0.95) &&
         !is_within_angle(normal, overall, 0.95))
       return false;
     thinnest = smaller(thinnest, own);
@@ -280,9 +282,7 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
     if (is_curved && place.source == kNone)
       place.point =
           work_.confined(work_.drawn_to_surface(place.point), work_.sites[start].walls | work_.sites[end].walls);
-    // Roots crowd around a sample that is all but on the surface. Only needles lead out of such a clump.
-    const bool is_in_a_clump = pass.kind == Pass::kWitnessed && span < work_.limit * work_.limit;
-    if (!keeps_shape(place.point, is_in_a_clump ? 0 : thinnest_for(work_, pass.kind), is_in_a_clump)) continue;
+    if (!keeps_shape(place.point, thinnest_for(work_, pass.kind))) continue;
     if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, is_curved)) return false;
     Anchor anchor;
     if (pass.kind == Pass::kChecked && !stays_close(edge, place, anchor)) {
@@ -300,8 +300,8 @@ bool Collapser::try_removal(Index edge, const Pass& pass, Word time) {
   const Index start = mesh_.from(edge), end = mesh_.to(edge);
   const Quadric quadric = work_.quadrics[start] + work_.quadrics[end];
   const Placement place = {work_.points[end], work_.sites[end].source};
-  if (cost_at(work_, quadric, place.point, 0) > pass.dearest || !freedom_of(work_, edge, pass.kind).end ||
-      !gather(edge, pass.part_of) || !keeps_topology(edge))
+  if (cost_at(work_, quadric, place.point, squared(work_.points[start] - place.point)) > pass.dearest ||
+      !freedom_of(work_, edge, pass.kind).end || !gather(edge, pass.part_of) || !keeps_topology(edge))
     return false;
   list_spokes(edge, true);
   if (!keeps_shape(place.point, thinnest_for(work_, pass.kind)) ||

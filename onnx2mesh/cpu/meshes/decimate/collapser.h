@@ -40,7 +40,7 @@ class Collapser {
   bool gather(Index edge, const Index* part_of);
   void list_spokes(Index edge, bool only_at_start);
   bool keeps_topology(Index edge) const;
-  bool keeps_shape(const Point& point, double least, bool allows_needles = false) const;
+  bool keeps_shape(const Point& point, double least) const;
   bool stays_close(Index edge, const Placement& placement, Anchor& anchor);
   bool stays_near_input(const Point& point) const;
   bool keeps_edges_near(const Point& point) const;

@@ -12,21 +12,24 @@ namespace {
 // length is, so a handle that the samples cannot resolve can be cut.
 constexpr double kShallow = 0.55;
 
-// The shallow vertices of the tetrahedra that have a cut corner, or a piece that is in doubt. Elsewhere the surface
+// Of the finest span: at a crease that is not cut, the tetrahedra end up at most this large.
+constexpr double kRough = 6;
+
+// The shallow vertices of the tetrahedra that have a cut corner, or had to be made small. Elsewhere the surface
 // is known to be smooth.
 std::vector<Index> shallow_vertices(const Samples& samples) {
   const auto add_shallow = [&](std::size_t at, std::vector<Index>& found) {
     const Index cell = Index(at);
-    if (!samples.is_crossed(cell) ||
-        !(samples.has_cut_corner(cell) || samples.pieces[samples.piece_of[cell]].doubt > kShallow / 2))
-      return;
+    if (!samples.is_crossed(cell)) return;
+    if (!samples.has_cut_corner(cell) && samples.cells.span(cell) > kRough * samples.finest) return;
+    const double slope = samples.slope_in(cell);
     const std::array<Edge, 4> edges = samples.crossed_edges(cell);
     for (int corner = 0; corner < 4; ++corner)
       for (const Index end : edges[corner]) {
         const Point& root = samples.roots[samples.pieces[samples.piece_of[cell]].roots[corner]];
         // Either shows it: the edge may run at a slant, and the field may be flat.
-        const double by_value =
-            std::abs(samples.values[end]) / samples.clearance.unit(samples.is_outside(end)) * samples.tolerance;
+        const double by_value = std::abs(samples.values[end]) /
+                                smaller(slope, samples.clearance.unit(samples.is_outside(end)) / samples.tolerance);
         if (smaller(by_value, length(root - samples.cells.points[end])) < kShallow * samples.finest)
           found.push_back(end);
       }
@@ -74,13 +77,17 @@ class Region {
       states_[seed] = kTaken;
       std::vector<Index> part = grow_from({link_.begin(), link_.end()});
       part.push_back(seed);
-      if (width_of(part) <= samples_.feature_size / 4) left.insert(left.end(), part.begin(), part.end());
+      // One that only cuts have met is a sliver. Others may be more than the samples show.
+      const bool is_sliver =
+          std::all_of(part.begin(), part.end(), [&](Index vertex) { return samples_.is_cut[vertex]; });
+      if (width_of(part) <= samples_.feature_size / (is_sliver ? 1 : 4))
+        left.insert(left.end(), part.begin(), part.end());
     }
-    // Growing can also get stuck in a thin sheet, and would leave a hole or a slit there.
+    // Growing can also get stuck in a thin sheet, and would leave a hole there.
     for (const Index seed : withheld_) {
       if (states_[seed] != kWithheld) continue;
       const std::vector<Index> cluster = take_cluster(seed);
-      if (width_of(cluster) > samples_.feature_size || euler_gain(cluster) >= 0) continue;
+      if (euler_gain(cluster) >= 0) continue;
       for (const Index vertex : cluster) states_[vertex] = kOther, left.push_back(vertex);
     }
     return left;

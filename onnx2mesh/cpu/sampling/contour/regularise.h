@@ -10,7 +10,7 @@
 
 namespace o2m {
 
-// Changes the signs of some vertices, and the pieces around them. A part that is wider than a quarter of the feature
+// Changes the signs of some vertices, and the pieces around them. A part that is wider than the feature
 // size stays. Gives how many changed.
 std::size_t regularise(Samples& samples);
 

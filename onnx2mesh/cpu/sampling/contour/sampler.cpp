@@ -12,6 +12,9 @@ constexpr double kEvaluationsForFlatRegions = 1.2e6;
 // Beside the surface, a field whose steepest slope is four times its usual one takes so many for each square of the
 // feature size.
 constexpr double kEvaluationsBesideSurface = 32;
+// In squares of the feature size: a field that hid this much surface is speckled, as hash grids are, and is covered at
+// half the size too.
+constexpr double kSpeckled = 16;
 // A sample with its tetrahedra takes the memory of so many cubes.
 constexpr double kCubesForASample = 4;
 
@@ -54,7 +57,9 @@ SampledMesh sample(Job& job, const SampledField& field, const Box& box, const Sa
   double area = area_of(samples);
   CoverLimits limits = {plan.feature_size, HUGE_VAL, kCubesForASample * double(plan.most)};
   if (plan.may_settle) limits.evaluations = kEvaluationsForFlatRegions + kEvaluationsBesideSurface * area / square;
-  for (;; limits.evaluations *= 8) {
+  const double first_budget = limits.evaluations;
+  for (bool is_settled = false; !is_settled;) {
+    const bool was_cheap = limits.evaluations == first_budget;
     const bool knew_slopes = samples.clearance.has_learned();
     std::vector<Sample> unexplained, leads;
     stage("cover", [&] {
@@ -77,19 +82,22 @@ SampledMesh sample(Job& job, const SampledField& field, const Box& box, const Sa
     });
     result.counters["unexplained"] += double(unexplained.size());
     stage("refine", [&] { refiner.explain(unexplained); });
-    // A new part shows that there may be smaller ones. The first one shows the slope at the surface.
-    const double before = std::exchange(area, area_of(samples));
-    const bool is_settled =
-        result.feature_size == plan.feature_size ? knew_slopes || !area : area && area < before + square;
-    if (is_settled) break;
+    // New parts show that there may be smaller ones. The first one shows the slope at the surface.
+    const double gain = (area_of(samples) - area) / square;
+    area += gain * square;
+    if (result.feature_size > limits.feature_size) {
+      is_settled = limits.feature_size < plan.feature_size || (area > 0 && gain < 1);
+      limits.evaluations *= 8;
+    } else if (plan.may_settle && was_cheap && gain > kSpeckled && knew_slopes) {
+      limits.feature_size /= 2, limits.evaluations *= 8;
+    } else {
+      is_settled = knew_slopes || area == 0;
+    }
   }
 
-  stage("regularise", [&] {
-    // Cutting one handle can leave another hanging on the vertices beside it.
-    if (const std::size_t changed = regularise(samples))
-      result.counters["changed signs"] = double(changed + regularise(samples));
-  });
+  stage("regularise", [&] { result.counters["changed signs"] = double(regularise(samples)); });
   stage("contour", [&] { result.fine = contour(samples, plan.cap); });
+  result.counters["drops thin sheets"] = drops_thin_sheets;
   result.counters["vertices"] = double(samples.values.size());
   result.counters["tetrahedra"] = double(samples.cells.size());
   result.counters["roots"] = double(samples.roots.size());

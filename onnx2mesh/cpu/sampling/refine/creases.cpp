@@ -3,7 +3,7 @@
 namespace o2m {
 namespace {
 
-// The rims of a solid with many thin wedges take a few hundred.
+// The rims of a solid with many thin wedges take a few hundred. A large surface may take more.
 constexpr std::size_t kMostCutsInThinSheets = 1024;
 // How much steeper than usual a valley's sides may be. Steeper ones are left to the cover.
 constexpr double kSteeper = 1.25;
@@ -143,17 +143,14 @@ std::vector<Cut> CreaseFinder::cuts_in(const std::vector<Suspect>& near_valleys,
   std::vector<Cut> cuts;
   for (Index at = 0; at < turns.size(); ++at) {
     const Edge& edge = searched_[TurnQuery::kValley][first + at];
-    const bool is_dropped =
-        samples_.drops_thin_sheets && std::abs(turns[at].value) < 4 * samples_.touching(turns[at].value > 0);
-    if (turns[at].shape == Turn::kSharp && !is_dropped) cuts.push_back({edge, turns[at].fraction, turns[at].value});
-    if (turns[at].shape == Turn::kRound && !is_dropped && samples_.cells.length_of(edge) > samples_.finest)
-      halved.push_back(edge);
-    const bool is_outside = samples_.is_outside(edge[0]);
-    const double depth =
-        (is_outside ? -1 : 1) * turns[at].value / samples_.clearance.unit(is_outside) * samples_.tolerance;
-    cuts_in_thin_sheets_ += depth > 0 && depth < Samples::kThinSheet * samples_.finest && !samples_.drops_thin_sheets;
+    if (turns[at].shape == Turn::kNothing) continue;
+    const bool is_thin = samples_.is_in_a_thin_sheet(turns[at].value, edge);
+    if (is_thin && samples_.drops_thin_sheets) continue;
+    cuts_in_thin_sheets_ += is_thin && (turns[at].value > 0) != samples_.is_outside(edge[0]);
+    if (turns[at].shape == Turn::kSharp) cuts.push_back({edge, turns[at].fraction, turns[at].value});
+    if (turns[at].shape == Turn::kRound && samples_.cells.length_of(edge) > samples_.finest) halved.push_back(edge);
   }
-  if (cuts_in_thin_sheets_ > kMostCutsInThinSheets) throw TooManySheets();
+  if (cuts_in_thin_sheets_ > kMostCutsInThinSheets + samples_.roots.size() / 8) throw TooManySheets();
   const std::vector<Cut> at_kinks = collect<Cut>(
       job, creased.size(), [&](std::size_t at, std::vector<Cut>& found) { add_kinks(creased[at].cell, found); });
   cuts.insert(cuts.end(), at_kinks.begin(), at_kinks.end());

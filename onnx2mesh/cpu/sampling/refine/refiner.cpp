@@ -37,7 +37,9 @@ Refiner::Finding Refiner::examine(const Sample& sample, Strictness strictness) c
     return kExplained;  // the surface bulges in from next door
   }
   if (is_outside != (sample.value > 0)) {
-    const bool is_on_a_film = std::abs(sample.value) < samples_.touching(!is_outside);
+    const bool is_on_a_film = std::abs(sample.value) < samples_.touching(!is_outside) ||
+                              (samples_.drops_thin_sheets && !samples_.is_crossed(cell) &&
+                               samples_.is_in_a_thin_sheet(sample.value, edge_of(cells[cell], 0)));
     return is_on_a_film || cells.span(cell) <= samples_.finest / 2 ? kExplained : kOnWrongSide;
   }
   const double distance = std::abs(clearance.signed_distance(sample.value));

@@ -11,9 +11,8 @@ namespace {
 // area.
 constexpr double kPrecision = 0.1;
 
-// In tolerances. It is well above float32's rounding at the usual tolerances, and the rim of a wedge of two degrees
-// loses under half a tolerance by it.
-constexpr double kFilmDepth = 1.0 / 128;
+// Of the finest span: the depth of a sheet that is thin.
+constexpr double kThinSheet = 1.0 / 8;
 
 // The side of the cubes of which so many fill the box, though it may be thinner than one.
 double side_for(const Box& box, double cubes) {
@@ -33,7 +32,6 @@ Samples::Samples(Job& the_job, const SampledField& the_field, const Box& box, do
       feature_size(the_feature_size),
       finest(smaller(tolerance, feature_size / 2)),
       drops_thin_sheets(drops),
-      film_depth(drops ? kThinSheet * finest / tolerance : kFilmDepth),
       spacing(side_for(box, 16 * 16 * 16)),
       clearance(tolerance),
       cells(box, spacing),
@@ -46,6 +44,12 @@ Samples::Samples(Job& the_job, const SampledField& the_field, const Box& box, do
     steepest = larger(steepest, std::abs(segment.values[1] - segment.values[0]) / segment.span());
   }
   clearance.assume_slope(steepest);
+}
+
+bool Samples::is_in_a_thin_sheet(double value, const Edge& edge) const {
+  // The edge may run at a slant, and the field may be less steep here than usual.
+  const double along = std::abs(values[edge[0]] + values[edge[1]]) / cells.length_of(edge);
+  return std::abs(value) < kThinSheet * finest * smaller(4 * along, clearance.unit(is_outside(edge[0])) / tolerance);
 }
 
 double Samples::slope_in(Index cell) const {
@@ -82,7 +86,8 @@ std::vector<Index> Samples::split(const std::vector<Cut>& cuts, const std::vecto
   for_each_index(job, clearance.has_learned() ? count : 0, [&](std::size_t at) {
     const auto [a, b] = cells.parents[first + at];
     double& value = values[first + at];
-    if (is_outside(a) == is_outside(b) && is_outside(a) != (value > 0) && std::abs(value) < touching(value > 0))
+    if (is_outside(a) != is_outside(b) || is_outside(a) == (value > 0)) return;
+    if (std::abs(value) < touching(value > 0) || (drops_thin_sheets && is_in_a_thin_sheet(value, {a, b})))
       value = is_outside(a) ? larger(touching(true), 1e-250) : -touching(false);
   });
   return fresh;

@@ -19,9 +19,6 @@ struct Piece {
 };
 
 struct Samples {
-  // Of `finest`: the depth of a sheet that is thin.
-  static constexpr double kThinSheet = 0.125;
-
   Samples(Job& job, const SampledField& field, const Box& box, double tolerance, double feature_size,
           bool drops_thin_sheets);
 
@@ -51,11 +48,11 @@ struct Samples {
   }
   // The size of the gradient of the linear function with the corners' values.
   double slope_in(Index cell) const;
-  // Values that are nearer to zero than this only touch the level.
-  double touching(bool is_outside) const {
-    // A side that has only thin sheets shows no slope of its own.
-    return film_depth * larger(clearance.unit(is_outside), drops_thin_sheets ? clearance.unit(!is_outside) : 0);
-  }
+  // Values that are nearer to zero than this only touch the level. It is well above float32's rounding at the usual
+  // tolerances, and the rim of a wedge of two degrees loses under half a tolerance by it.
+  double touching(bool is_outside) const { return clearance.unit(is_outside) / 128; }
+  // Whether a value on an edge whose ends lie on the other side is that of a sheet far thinner than the tolerance.
+  bool is_in_a_thin_sheet(double value, const Edge& edge) const;
   bool is_beside_a_film(Index vertex) const {
     return is_cut[vertex] && std::abs(values[vertex]) < 8 * touching(is_outside(vertex));
   }
@@ -74,8 +71,7 @@ struct Samples {
   const double tolerance, feature_size;
   const double finest;  // a tetrahedron this small holds neither an error nor a feature
   const bool drops_thin_sheets;
-  const double film_depth;  // in tolerances: a sheet that is less deep is no surface
-  const double spacing;     // of the first grid, whose cubes number about 16^3
+  const double spacing;  // of the first grid, whose cubes number about 16^3
   Clearance clearance;
   Tetrahedra cells;
   Buffer<double> values;

@@ -31,10 +31,9 @@ bool looks_creased(const Samples& samples, Index cell, const Fit& fit) {
 }
 
 // In tolerances: how far the surface may stray from a piece's fit. The residual is that of a patch which is two spans
-// wide, and a piece lies between roots that are only its own width apart. Beside a cut, those may be on two sides of a
-// rim.
+// wide, and a piece lies between roots that are only its own width apart.
 double roughness_of(const Samples& samples, Index cell, const Fit& fit) {
-  const double share = samples.has_cut_corner(cell) ? 1 : smaller(1.5 * fit.width / samples.cells.span(cell), 1);
+  const double share = smaller(1.5 * fit.width / samples.cells.span(cell), 1);
   return share * fit.residual / 2 / samples.tolerance;
 }
 
@@ -51,9 +50,12 @@ bool add_probes(Samples& samples, Index cell, const Fit& fit, bool is_creased, s
   }
   // Between the roots and the peak, a quarter of the sag is left.
   piece = {piece.roots, fit.peak, sag > Probe::kReach, fit.lift, float(roughness + sag / 4)};
-  const double slope = roughness > Probe::kReach / 4 && samples.trusts_secants ? samples.slope_in(cell) : 0;
+  // Beside a cut, even a small piece may join two sides of a rim.
+  const bool is_probed =
+      (samples.has_cut_corner(cell) ? fit.residual / 2 / samples.tolerance : roughness) > Probe::kReach / 4;
+  const double slope = is_probed && samples.trusts_secants ? samples.slope_in(cell) : 0;
   if (roughness > Probe::kReach / 2) probes.push_back({cell, fit.peak, fit.up, slope, 0});
-  if (roughness > Probe::kReach / 4) probes.push_back({cell, fit.summit, fit.up, slope, 0});
+  if (is_probed) probes.push_back({cell, fit.summit, fit.up, slope, 0});
   return true;
 }
 
