@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .sources.network import Network, load
     from .tools.checking import check
     from .tools.comparison import compare
+    from .tools.gradients import differentiable
     from .tools.inspection import inspect
 
 # onnxruntime would otherwise report each session to its makers. It reads this when it is first imported.
@@ -40,6 +41,7 @@ __all__ = [
     "UsageError",
     "check",
     "compare",
+    "differentiable",
     "extract",
     "inspect",
     "load",
@@ -52,6 +54,7 @@ _HOMES = {
     "Network": "sources.network",
     "check": "tools.checking",
     "compare": "tools.comparison",
+    "differentiable": "tools.gradients",
     "extract": "meshing.pipeline",
     "inspect": "tools.inspection",
     "load": "sources.network",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable
 
 from .spelling import in_keywords
@@ -32,6 +33,18 @@ class ModelError(Error):
 
 class NoSurfaceError(Error):
     """The field does not cross the level inside the box."""
+
+
+def log_warnings(warnings: Iterable[str]) -> None:
+    """Not through `warnings`, which some programs turn into errors."""
+    for text in warnings:
+        logging.getLogger("onnx2mesh").warning("%s", in_keywords(text))
+
+
+def keep_warnings_to_reports() -> None:
+    """For the commands, which print them in their own way."""
+    if not (logger := logging.getLogger("onnx2mesh")).handlers:
+        logger.addHandler(logging.NullHandler())
 
 
 def printable(text: object, limit: int = 300) -> str:

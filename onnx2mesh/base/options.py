@@ -23,7 +23,7 @@ Method = Literal["exact", "adaptive", "grid"]
 class BindingOptions(TypedDict, total=False):
     """Which function of the point a model stands for."""
 
-    input: Mapping[str, ArrayLike | str | os.PathLike[str]] | None
+    input: Mapping[str, Any] | None
     point_input: str | Sequence[str] | None
     coordinates: Coordinates | None
     output: str | int | None
@@ -45,7 +45,7 @@ class SurfaceOptions(BindingOptions, total=False):
     transform: ArrayLike | str | os.PathLike[str] | None
     up: Up | None
     threads: int | None
-    progress: Progress | None
+    progress: Progress | bool | None
 
 
 class MeshingOptions(SurfaceOptions, total=False):

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from .machine import usable_cores
 from .options import Progress
+from .progress import progress_line
 
 
 @dataclass
@@ -38,16 +39,17 @@ def current_run() -> Run:
 
 
 @contextmanager
-def running(threads: int | None = None, progress: Progress | None = None) -> Iterator[Run]:
+def running(threads: int | None = None, progress: Progress | bool | None = None) -> Iterator[Run]:
     """Around a whole job. A job within another keeps to that one's threads, unless it is given its own."""
-    token = _current.set(run := Run(int(threads or current_run().threads), progress))
-    try:
-        yield run
-        return
-    except _Cancelled as cancelled:
-        error = cancelled.error
-    finally:
-        _current.reset(token)
+    with progress_line(logged=True) if progress is True else nullcontext(progress or None) as shown:
+        token = _current.set(run := Run(int(threads or current_run().threads), shown))
+        try:
+            yield run
+            return
+        except _Cancelled as cancelled:
+            error = cancelled.error
+        finally:
+            _current.reset(token)
     raise error
 
 

@@ -123,7 +123,7 @@ class OptionGroup:
 class Binding(OptionGroup):
     """Which function of the point a model stands for."""
 
-    input: Mapping[str, ArrayLike | str | os.PathLike[str]] | None = None
+    input: Mapping[str, Any] | None = None
     point_input: str | Sequence[str] | None = None
     coordinates: Coordinates | None = None
     output: str | int | None = None
@@ -208,7 +208,7 @@ class Settings(Binding, Edits, Placement):
     device: Device = "auto"
     threads: int | None = None
     max_cells: int | None = None
-    progress: Progress | None = None
+    progress: Progress | bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

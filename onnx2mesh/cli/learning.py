@@ -7,8 +7,9 @@ from typing import Any
 
 import click
 
+from ..base.progress import progress_line
 from . import options
-from .display import print_json, print_table, progress_line
+from .display import print_json, print_table
 
 _TRAINING = options.group(
     click.option("--depth", type=int, metavar="N", help="Hidden layers of the network that is meshed."),

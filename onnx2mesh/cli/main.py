@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..base.errors import Error, UsageError, in_flags, printable
+from ..base.errors import Error, UsageError, in_flags, keep_warnings_to_reports, printable
 from ..base.version import VERSION
 from . import devices, learning, meshing, options, toolkit
 
@@ -31,6 +31,7 @@ class _MeshByDefault(click.Group):
         self.format_commands(ctx, formatter)
 
     def invoke(self, ctx: click.Context) -> Any:
+        keep_warnings_to_reports()
         try:
             return super().invoke(ctx)
         except Error as error:

@@ -11,10 +11,11 @@ import click
 
 from ..base.errors import ModelError, UsageError, printable, quoted
 from ..base.files import check_destination
+from ..base.progress import progress_line
 from ..base.run import running, stage
 from ..base.settings import flag_of
 from . import options
-from .display import print_json, print_mesh_report, print_table, progress_line
+from .display import print_json, print_mesh_report, print_table
 
 if TYPE_CHECKING:
     from ..mesh import Mesh

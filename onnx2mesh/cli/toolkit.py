@@ -14,9 +14,10 @@ from typing import Any
 import click
 
 from ..base.errors import Error, quoted
+from ..base.progress import progress_line
 from ..base.settings import Settings
 from . import options
-from .display import print_json, print_table, progress_line
+from .display import print_json, print_table
 from .meshing import check_outputs, deliver
 
 

@@ -48,6 +48,9 @@ class Field(Protocol):
     def prepare_for_sampling(self) -> None:
         """Says that very many values will follow. They may then be rounded otherwise."""
 
+    def drops_stand_in(self, points: Array, is_above: Callable[[Array], Array]) -> bool:
+        """Goes back to the model as it was given, if that and its stand-in differ in `is_above(channels)` here."""
+
     def ending(self, points: Array, values: Array) -> Ending | None:
         """What gave these values at these points, if it is known to limit them."""
 

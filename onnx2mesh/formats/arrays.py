@@ -23,6 +23,12 @@ _PICKLES = {
 }
 
 
+def names_an_array_file(text: str) -> bool:
+    """By its extension, so that a file which is missing is not taken for plain text."""
+    known = (".npy", ".npz", ".safetensors", ".json", *_PICKLES, *clouds.EXTENSIONS, *EXTENSIONS)
+    return any(Path(part).suffix.lower() in known for part in (text, text.rpartition(":")[0]))
+
+
 def read_array(source: PathLike) -> Array:
     """`FILE:KEY` picks one of the arrays in an .npz, .safetensors or .json file."""
     path, key = Path(source), None

@@ -107,6 +107,11 @@ def _read_table(path: Path) -> tuple[list[str], Array]:
             header = fields
             continue
         if not rows:
+            if len(values) == 2 and None not in values and (header or line.strip() != line.strip().strip(",;")):
+                raise Error(
+                    f"Line {number} of {quoted(path)} has an empty cell: {printable(line.strip(), 80)}\n"
+                    "Fix or remove that line."
+                )
             if len(values) < 3 or sum(value is not None for value in values) < 2:
                 header = fields if len(fields) >= 3 else header
                 continue

@@ -73,10 +73,13 @@ def _lower(model: Model, interface: Interface, inside: Callable[[], Inside], mos
     return layers
 
 
-def require_agreement(layers: LayerIR, model: Callable[[Array], Array], traits: Traits, box: Box) -> None:
-    """Fails unless the layers give the model's own values at random points of the box, up to its rounding."""
+def require_agreement(
+    layers: LayerIR, model: Callable[[Array], Array], traits: Traits, box: Box, points: Array | None = None
+) -> None:
+    """Fails unless the layers give the model's own values at `points`, or random ones, up to its rounding."""
     with np.errstate(all="ignore"):
-        points = box.at(np.random.default_rng(0).random((_CHECKED_POINTS, 3))).astype(traits.point_type).astype(float)
+        points = box.at(np.random.default_rng(0).random((_CHECKED_POINTS, 3))) if points is None else points
+        points = points.astype(traits.point_type).astype(float)
         ours, theirs = layers(points), model(points)
         comparable = np.isfinite(theirs)
         if not comparable.any():

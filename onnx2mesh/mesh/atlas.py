@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..base.arrays import Array
@@ -13,14 +15,26 @@ from .topology import bounding_box, for_kernel
 
 # Bilinear filtering reads this far beyond a chart's edge, in texels.
 MARGIN = 1.5
-_PADDING = 2
+_PADDING, _MOST_PACKINGS = 2, 2
 # xatlas's time grows faster than a mesh's faces, and than an image's texels. So it gets pieces, and a small image.
 _MOST_FACES_OF_A_PIECE, _LARGEST_PACKED = 1500, 1024
 _NEVER_CROSSED = 1001  # as a weight of xatlas's
 
 
-def unwrapped(vertices: Array, faces: Array, size: int, normals: Array | None) -> Array:
-    """[faces, 3, 2]. With the `normals` of the corners, no chart goes across a crease."""
+def unwrapped(vertices: Array, faces: Array, size: int, normals: Array | None) -> tuple[Array, bool]:
+    """[faces, 3, 2], and whether the charts keep their padding. With the corners' `normals`, none crosses a crease."""
+    # xatlas pads in an image of its own size, which for many charts is several times the one asked for.
+    padding = _PADDING
+    for _ in range(_MOST_PACKINGS):
+        uv, side = _packed(vertices, faces, size, normals, padding)
+        if padding * size / side >= MARGIN:
+            return uv, True
+        padding = math.ceil(_PADDING * side / size)
+    return uv, False
+
+
+def _packed(vertices: Array, faces: Array, size: int, normals: Array | None, padding: int) -> tuple[Array, int]:
+    """And the longer side of xatlas's own image."""
     import xatlas
 
     box = bounding_box(vertices)
@@ -34,7 +48,7 @@ def unwrapped(vertices: Array, faces: Array, size: int, normals: Array | None) -
         )
     charts, packing = xatlas.ChartOptions(), xatlas.PackOptions()
     charts.normal_seam_weight = _NEVER_CROSSED
-    packing.resolution, packing.padding, packing.bilinear = min(size, _LARGEST_PACKED), _PADDING, True
+    packing.resolution, packing.padding, packing.bilinear = min(size, _LARGEST_PACKED), padding, True
     tell("charts")
     atlas.generate(charts, packing)
     if atlas.atlas_count != 1:
@@ -43,7 +57,7 @@ def unwrapped(vertices: Array, faces: Array, size: int, normals: Array | None) -
     for number, piece in enumerate(pieces):
         _, own, places = atlas[number]
         uv[piece] = places[own]
-    return uv
+    return uv, max(atlas.width, atlas.height)
 
 
 def _pieces(centers: Array, faces: Array) -> list[Array]:

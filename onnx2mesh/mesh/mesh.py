@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import io
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from ..base.errors import UsageError
+import numpy as np
+
+from ..base.errors import UsageError, log_warnings
 from ..base.files import PathLike
 from ..base.options import Progress, Up
 from ..base.reports import Report
@@ -17,6 +21,8 @@ from .placement import Z_TO_Y_UP, upright_in
 from .sampling import corner_normals, vertex_normals
 from .topology import topology_of
 
+_NOTEBOOK_PIXELS = 480
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Mesh(Geometry):
@@ -28,6 +34,13 @@ class Mesh(Geometry):
 
     def __repr__(self) -> str:
         return f"<Mesh: {len(self.vertices):,} vertices, {len(self.faces):,} triangles>"
+
+    def _repr_png_(self) -> bytes:
+        """What a notebook shows."""
+        from .preview import render
+
+        render(with_y_up(self), _NOTEBOOK_PIXELS).save(file := io.BytesIO(), "PNG")
+        return file.getvalue()
 
     def save(self, path: PathLike, *, polygons: bool | None = None) -> None:
         """Writes the format that the extension names. `polygons` defaults to what `extract` was given.
@@ -42,6 +55,7 @@ class Mesh(Geometry):
         for warning in write_mesh(path, geometry, is_closed):
             if warning not in self.report.setdefault("warnings", []):
                 self.report["warnings"].append(warning)
+                log_warnings([warning])
 
     def preview(self, path: PathLike) -> None:
         """Writes a shaded picture as PNG. It needs no display."""
@@ -61,7 +75,7 @@ class Mesh(Geometry):
         fill_cavities: bool = False,
         min_component: float = 0.0,
         threads: int | None = None,
-        progress: Progress | None = None,
+        progress: Progress | bool | None = None,
     ) -> Mesh:
         """A post-processed copy, whose report gives the error introduced. docs/toolkit.md has the details."""
         edits = Edits(
@@ -82,10 +96,25 @@ class Mesh(Geometry):
         with running(Settings(threads=threads).threads, progress) as run:
             mesh = edited(self, edits)
         mesh.report["seconds"] = self.report.get("seconds", {}) | run.seconds
+        log_warnings(text for text in mesh.report.get("warnings", []) if text not in self.report.get("warnings", []))
         return mesh
 
 
 # Functions, not methods, because the members of `Mesh` are public and these are not.
+
+
+def has_mesh_arrays(value: object) -> bool:
+    return hasattr(value, "vertices") and hasattr(value, "faces")
+
+
+def as_mesh(value: Any) -> Mesh:
+    """Anything with `vertices` and `faces`, as other libraries' meshes have."""
+    if isinstance(value, Mesh):
+        return value
+    if not has_mesh_arrays(value):
+        raise UsageError(f"A mesh has vertices and faces, and a {type(value).__name__} has not.")
+    arrays = (each.detach().cpu() if hasattr(each, "detach") else each for each in (value.vertices, value.faces))
+    return Mesh(*map(np.asarray, arrays))
 
 
 def with_y_up(mesh: Mesh) -> Mesh:

@@ -34,9 +34,8 @@ def require_room_for_texture(size: int) -> None:
 
 def baked(mesh: Mesh, surface: Surface, painter: Painter | None, size: int, matrix: Array | None) -> Mesh:
     """`mesh` stands in the world, where `matrix` has put it. It gets a normal map if it has normals."""
-    mesh = replace(mesh, uv=unwrapped(mesh.vertices, mesh.faces, size, mesh.corner_normals))
-    assert mesh.uv is not None
-    owners, nearest = faces_of_texels(mesh.uv, size)
+    uv, is_padded = unwrapped(mesh.vertices, mesh.faces, size, mesh.corner_normals)
+    mesh, (owners, nearest) = replace(mesh, uv=uv), faces_of_texels(uv, size)
     baker, texels = _Baker(mesh, surface, size, np.eye(4) if matrix is None else matrix), np.flatnonzero(owners >= 0)
     texture = np.empty((size * size, 3), np.uint8) if painter else None
     normal_map = None if mesh.corner_normals is None else np.empty((size * size, 3), np.uint8)
@@ -72,7 +71,7 @@ def baked(mesh: Mesh, surface: Surface, painter: Painter | None, size: int, matr
         image[gaps] = image[nearest.ravel()[gaps]]
         return np.ascontiguousarray(image.reshape(size, size, 3)[::-1])
 
-    if size**2 < _FEWEST_TEXELS_OF_A_FACE * len(mesh.faces):
+    if not is_padded or size**2 < _FEWEST_TEXELS_OF_A_FACE * len(mesh.faces):
         mesh.report["warnings"].append(
             f"A {size} x {size} texture is too small for {len(mesh.faces):,} faces, and may show seams. "
             "Raise --texture, or lower --faces."

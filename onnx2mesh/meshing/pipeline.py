@@ -10,7 +10,7 @@ from typing_extensions import Unpack
 
 from ..base.arrays import Array
 from ..base.blas import serial_blas
-from ..base.errors import Error, UsageError
+from ..base.errors import Error, UsageError, log_warnings
 from ..base.options import Options
 from ..base.run import running, stage
 from ..base.settings import Edits, Settings, tolerance_in
@@ -39,9 +39,43 @@ _SAMPLING_SHARE = 0.45
 def extract(model: Source, **options: Unpack[Options]) -> Mesh:
     """The mesh of a model's level set.
 
-    `model` is a path, bytes, a `ModelProto`, a `Network` from `load`, a PyTorch module, or a function of [n, 3] points.
-    The options have the names of the command's flags, such as `level`, `bounds` and `input={"latent": code}`;
-    docs/cli.md lists them. `progress(stage, detail)` is called as the job goes on.
+    `model` is an ONNX model (a path, bytes or a `ModelProto`), a `Network` from `load`, a PyTorch module, a function of
+    [n, 3] points, or an array of samples. Without a tolerance, a face count or an edge length, a network's mesh is
+    exact or it is refused. A distance is a number, or a share of the box such as "0.05%". docs/cli.md has the details.
+
+    Which surface
+        level: the output on the surface; 0, or 0.5 after a Sigmoid.
+        inside: "negative" or "positive", the solid side; the one that holds less of the walls.
+        bounds: the box, as (x0, y0, z0, x1, y1, z1), or r for -r to r.
+        mask: where the field is known: a function, an output's name, "finite", or for an array another array.
+        spacing: the distance between an array's samples.
+
+    How the model is called
+        input: its other inputs or keywords, as {"latent": code}.
+        point_input, coordinates, view_input: which input takes the point, where in it, and which a direction.
+        output, channel: which output is the field, and which of its channels.
+        like: an array of the library, type and device that a function takes.
+        batch_size: the most points in one call.
+        dequantize: leave a quantised model's values unrounded.
+
+    Meshing
+        tolerance: any field, within this distance, in few triangles.
+        feature_size: find every part that holds a ball this wide.
+        cap: close the mesh where the box cuts the solid.
+        certify: always, or never, prove that no component is missing.
+        method, resolution: "exact", "adaptive" or "grid", and the grid's points along an axis.
+        polygons, weld, seeding: for an exact mesh, a face for each cell; the shortest edge; how it is started.
+        device, threads, max_cells: where it runs, and its limits.
+        progress: True to show it, or a function of (stage, detail).
+
+    Fewer or cleaner faces
+        faces, simplify: this many faces, or this fraction of them.
+        edge_length: well-shaped triangles, with no edge longer than this.
+        smooth, fill_holes, fill_cavities, min_component: steps of smoothing, and what to close or drop.
+
+    Looks and placement
+        colors, normals, texture: an output or a function for the colours; normals; the side of baked images.
+        scale, translate, transform, up: from model space to world space.
     """
     settings = Settings.of(options)
     if settings.smooth or settings.fill_holes:
@@ -59,6 +93,7 @@ def extract(model: Source, **options: Unpack[Options]) -> Mesh:
         mesh = _carried_out(make_plan(surface, settings), surface, settings)
         mesh = _finished(replace(mesh, _given_up=settings.up), surface, painter, matrix, settings)
     mesh.report.update({"up": settings.up or "y", "seconds": run.seconds})
+    log_warnings(mesh.report["warnings"])
     return mesh
 
 
@@ -104,6 +139,8 @@ def _exact(solid: Solid, tolerance: float | None, settings: Settings) -> Mesh:
     if settings.device == "cuda":
         require_gpu()
     mesh = mesh_exactly(solid, replace(settings, tolerance=tolerance))
+    with stage("checking"):
+        solid.surface.require_layers_hold_at(mesh.vertices)
     if tolerance is None:
         return edited(mesh, settings)
     # Welding has used up its own part of the tolerance.

@@ -20,6 +20,7 @@ from .advice import unsigned_valley
 _MOST_SAMPLES_OF_A_VALLEY = 500_000
 # Measured at the peak, which is in the decimator.
 _BYTES_PER_SAMPLE = 500
+_CHECKED_FACES = 1024
 
 
 def sample_finely(surface: Surface, tolerance: float, settings: Settings) -> native.SampledMesh:
@@ -55,6 +56,8 @@ def sample_finely(surface: Surface, tolerance: float, settings: Settings) -> nat
             f"A tolerance of {tolerance:.3g} needs more samples than fit in the {limit}.\n"
             "Raise --tolerance, or mesh less with --bounds. Outside the box it was trained in, a model may be noise."
         ) from None
+    if len(sampled) and surface.drops_stand_in(sampled.points_beside(_CHECKED_FACES, tolerance)):
+        return sample_finely(surface, tolerance, settings)
     if debug:
         _dump(sampled, Path(debug))
     return sampled

@@ -27,6 +27,9 @@ class LayeredField:
     def prepare_for_sampling(self) -> None:
         pass
 
+    def drops_stand_in(self, points: Array, is_above: Callable[[Array], Array]) -> bool:
+        return False
+
     def ending(self, points: Array, values: Array) -> Ending | None:
         endings: dict[object, Ending] = {"Sigmoid": "probability", "Exp": "positive", "Softplus": "positive"}
         return endings.get(next(reversed(self._layers.head.steps), None))

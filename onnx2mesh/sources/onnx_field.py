@@ -39,8 +39,10 @@ _PASSING = (
 _HALF_TYPES = {onnx.TensorProto.FLOAT16, onnx.TensorProto.BFLOAT16}
 # Constants are folded in float64 while all their elements fit in 128 MB, beside a few copies of the weights.
 _MOST_FOLDED, _COPIES_OF_WEIGHTS = 2**24, 8
-# At this many points, a tape must differ from the runtime by at most this share of the values.
-_TAPE_CHECKS, _TAPE_ROUNDING = 61, 1e-4
+# At this many points, a tape must differ from the runtime by at most this share of the value, or of a usual one.
+_TAPE_CHECKS, _TAPE_ROUNDING = 127, 1e-3
+# Beside a rim, a point can lie on the surface by chance, where rounding decides its sign.
+_SIGNS_LOST_TO_ROUNDING = 0.002
 
 
 class OnnxField:
@@ -114,6 +116,15 @@ class OnnxField:
     def prepare_for_sampling(self) -> None:
         self._tape = self._checked_tape
 
+    def drops_stand_in(self, points: Array, is_above: Callable[[Array], Array]) -> bool:
+        if self._tape is None:
+            return False
+        differs = is_above(self.values(points)) != is_above(self._running[1].values(points))
+        if differs.mean() <= _SIGNS_LOST_TO_ROUNDING:
+            return False
+        self._tape = self._checked_tape = None
+        return True
+
     @cached_property
     def _checked_tape(self) -> native.Tape | None:
         """A tape of the model, if one can be recorded and gives the runtime's values."""
@@ -123,7 +134,8 @@ class OnnxField:
         with suppress(NoTape), np.errstate(all="ignore"):
             tape, points = record(session.model, session.interface), self._box.spread(_TAPE_CHECKS)
             truth = session.values(points)
-            if (np.abs(tape.run(points) - truth) <= _TAPE_ROUNDING * np.abs(truth).max(axis=0)).all():
+            sizes = np.maximum(np.abs(truth), np.quantile(np.abs(truth), 0.25, axis=0))
+            if (np.abs(tape.run(points) - truth) <= _TAPE_ROUNDING * sizes + 1e-7 * sizes.max(axis=0).clip(0, 1)).all():
                 return tape
         return None
 

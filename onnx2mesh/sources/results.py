@@ -40,6 +40,14 @@ def chosen_output(result: Any, count: int, name: str | int | None) -> Any:
     raise UsageError(f"The function returns {problem}. Choose one of {listed(outputs)} with --output NAME.")
 
 
+def may_be_transposed(result: Any, count: int) -> bool:
+    """Whether it has as many channels or outputs as there are points, so that nothing says which way it lies."""
+    if isinstance(result, list):
+        return count > 1 and len(result) == count and count in getattr(result[0], "shape", ())
+    parts = named_outputs(result, count).values()
+    return count > 1 and any(list(getattr(part, "shape", ())).count(count) > 1 for part in parts)
+
+
 def as_rows(output: Any, count: int) -> Array:
     """[count, channels], of numbers or of truth values."""
     try:
@@ -50,9 +58,9 @@ def as_rows(output: Any, count: int) -> Array:
         shown = "None" if output is None else f"a {type(output).__name__} that holds no real numbers"
         raise ModelError(f"The function returns {shown}.\nIt must return a number for each of the [n, 3] points.")
     plain = np.atleast_1d(array.squeeze())
-    if count == 1 and plain.ndim == 1:
+    if plain.size and count == 1 and plain.ndim == 1:
         return plain[None]
-    if plain.ndim <= 2 and count in plain.shape:
+    if plain.size and plain.ndim <= 2 and count in plain.shape:
         return (plain if len(plain) == count else plain.T).reshape(count, -1)
     raise ModelError(
         f"The function returns shape {list(array.shape)} for {count} points.\n"

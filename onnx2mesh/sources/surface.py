@@ -7,7 +7,7 @@ import threading
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import MethodType
 from typing import Any
 
@@ -21,11 +21,14 @@ from ..base.reports import SurfaceFacts
 from ..base.run import tell
 from ..cpu import native, runner
 from ..field.ir import LayerIR
-from ..field.protocol import Ending, Field, union_of
+from ..field.protocol import Ending, Field, union_of, united_values
 from ..field.side import Side, choose_side
+from ..frontend.lowering import require_agreement
 from .layered import LayeredField
 
 _LARGEST = 1e100
+# A graph is lowered rule by rule. A module is traced, which can lose a branch that shapes only a small patch.
+_CHECKED_VERTICES, _CHECKED_VERTICES_OF_A_MODULE = 256, 2**14
 
 
 class Surface:
@@ -75,6 +78,19 @@ class Surface:
     def lowered(self) -> LayerIR:
         self._layers = self._layers or self.field.lowered(self.box, lambda: self.side.inside)
         return self._layers
+
+    def require_layers_hold_at(self, vertices: Array) -> None:
+        """The layers stand in for what the user gave, and random points seldom come near the surface."""
+        count = _CHECKED_VERTICES_OF_A_MODULE if self.field.is_callers else _CHECKED_VERTICES
+        points = self._domain.clamped(vertices[:: len(vertices) // count + 1])
+        given = partial(united_values, self.field, lambda: self.side.inside)
+        require_agreement(self.lowered(), given, self.field.traits, self.box, points)
+
+    def drops_stand_in(self, points: Array) -> bool:
+        """Whether whatever stood in for the field has the wrong sign at these points. It is then used no more."""
+        return self.field.drops_stand_in(
+            self._domain.clamped(points), lambda channels: union_of(channels, self.side.inside) > self.level
+        )
 
     def in_float64(self, layers: LayerIR) -> Surface:
         """The same level set, evaluated from its layers."""

@@ -36,6 +36,9 @@ def integer_result(do: Recorder, node: Node) -> Traced:
         is_hash |= any(
             np.abs(each).max() > (_LARGEST_STRIDE if operator == "Mul" else _EXACT / 2) for each in constants
         )
+        # Any other sum or product may be rounded, as a large number is, but must not wrap.
+        if not is_hash and operator in ("Add", "Mul"):
+            return Traced(do.apply(ADD if operator == "Add" else MULTIPLY, *inputs).numbers, "integer")
         is_hash &= not (operator == "BitwiseAnd" and any(0 <= each.min() <= each.max() < _EXACT for each in constants))
         result = do.apply(_WRAPPING[operator], *(_wrapped(value) for value in inputs))
         return Traced(result.numbers, "hash" if is_hash else "integer")
@@ -55,6 +58,8 @@ def _wrapped(value: Any) -> Any:
 def _entries(do: Recorder, table: Any, indices: list[Traced]) -> Traced:
     """`table[tuple(indices)]`, where a negative index counts from the end."""
     if isinstance(table, Traced) or (table.dtype.kind != "f" and np.abs(table.astype(float)).max() >= _EXACT):
+        raise NoTape
+    if table.dtype == np.float64 and not np.array_equal(table, table.astype(np.float32)):
         raise NoTape
     place: Any = 0
     for size, index in zip(table.shape, indices):

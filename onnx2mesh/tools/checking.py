@@ -9,16 +9,17 @@ import numpy as np
 from typing_extensions import Unpack
 
 from ..base.arrays import Array
-from ..base.errors import UsageError
+from ..base.errors import UsageError, log_warnings
 from ..base.files import PathLike
-from ..base.options import MeshingOptions
+from ..base.options import MeshingOptions, SurfaceOptions
 from ..base.reports import Verdict
 from ..base.run import running
-from ..base.settings import Settings, require_positive, tolerance_in
+from ..base.settings import Settings, flag_of, require_positive, tolerance_in
 from ..cpu import native
 from ..formats import EXTENSIONS, transformed
 from ..frontend import NotPiecewiseLinear
 from ..mesh import Mesh, read_mesh
+from ..mesh.mesh import as_mesh, has_mesh_arrays
 from ..mesh.placement import upright_in, world_matrix
 from ..mesh.reading import MIXED_WINDING
 from ..mesh.sampling import distances_to, sample_points, vertex_normals
@@ -37,7 +38,7 @@ _SEARCH_SLACK = 1.15
 
 
 def is_mesh(surface: object) -> bool:
-    return isinstance(surface, Mesh) or (
+    return has_mesh_arrays(surface) or (
         isinstance(surface, str | os.PathLike) and Path(surface).suffix.lower() in EXTENSIONS
     )
 
@@ -60,6 +61,10 @@ def check(
     require_positive(samples=samples)
     if not is_mesh(mesh):
         raise UsageError(f"The second argument must be a mesh: one of {' '.join(EXTENSIONS)}.")
+    mesh = as_mesh(mesh) if has_mesh_arrays(mesh) else mesh
+    meaningful = SurfaceOptions.__optional_keys__ | {"feature_size", "cap"}
+    if idle := [flag_of(name) for name, value in options.items() if name not in meaningful and value]:
+        log_warnings([f"A check takes the mesh as it is, so {', '.join(idle)} has no effect."])
     with running(settings.threads, settings.progress):
         surface = surface_of(load(model), settings)
         own = mesh.report.get("tolerance") if isinstance(mesh, Mesh) else None

@@ -17,6 +17,7 @@ from ..base.run import running
 from ..base.settings import DEFAULT_TOLERANCE, Settings, require_positive
 from ..frontend import NotPiecewiseLinear
 from ..mesh import Mesh, read_mesh
+from ..mesh.mesh import as_mesh, has_mesh_arrays
 from ..mesh.sampling import contains, distances_to, sample_points, vertex_normals
 from ..mesh.topology import bounding_box
 from ..meshing.distances import steps_to_surface
@@ -38,7 +39,7 @@ class Shape:
     @classmethod
     def of(cls, source: Any, options: Options) -> Shape:
         if is_mesh(source):
-            return cls(source if isinstance(source, Mesh) else read_mesh(source))
+            return cls(as_mesh(source) if has_mesh_arrays(source) else read_mesh(source))
         network, settings = load(source), Settings(**options)
         try:
             mesh = extract(network, **options)

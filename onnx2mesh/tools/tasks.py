@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..base.errors import Error, in_flags, printable
+from ..base.errors import Error, in_flags, keep_warnings_to_reports, printable
 
 if TYPE_CHECKING:
     from ..sources.network import Network
@@ -38,6 +38,7 @@ def _loaded(model: Path | bytes) -> Network:
 def mesh_to_file(model: Path | bytes, output: Path, options: dict[str, Any]) -> Record:
     from ..meshing.pipeline import extract
 
+    keep_warnings_to_reports()
     try:
         mesh = extract(_loaded(model), **options)
         mesh.save(output)

@@ -67,3 +67,11 @@ def test_a_pickle_is_not_opened_and_the_line_that_converts_it_works(tmp_path):
     assert read_array(path.with_suffix(".npy")).tolist() == CODE.tolist()
     with pytest.raises(onnx2mesh.Error, match=re.escape("torch.load('z.pth'")):
         read_array("z.pth:latent")
+
+
+@pytest.mark.parametrize("header", ["", "x,y,z\n"])
+@pytest.mark.parametrize("row", [",2,3", "1,,3", "1,2,"])
+def test_a_first_row_with_an_empty_cell_is_not_dropped(tmp_path, header, row):
+    (path := tmp_path / "cloud.csv").write_text(f"{header}{row}\n4,5,6\n7,8,9.5\n")
+    with pytest.raises(onnx2mesh.Error, match=f"Line {1 + bool(header)} "):
+        read_array(path)

@@ -226,3 +226,20 @@ def test_the_gmsh_recipe(command):
     volume = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 6
     assert volume == pytest.approx(trimesh.load_mesh("part.stl").volume)
     assert (smallest_dihedral_degrees(corners) < 5).mean() < 0.002
+
+
+@pytest.mark.parametrize("size", [96, 384])
+def test_many_charts_keep_their_padding_or_say_that_they_do_not(size):
+    def grains(points):
+        return np.linalg.norm(points - np.clip(np.round(2.5 * points), -2, 2) / 2.5, axis=1) - 0.12
+
+    def colors(points):
+        return np.round(2.5 * points) % 2
+
+    mesh = onnx2mesh.extract(grains, faces=1500, colors=colors, normals=True, texture=size)
+    # Each texel that a corner's bilinear lookup reads has that grain's colour.
+    places = np.floor(mesh.uv * size - 0.5).astype(int)[:, :, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]
+    seen = mesh.texture[::-1][places[..., 1].clip(0, size - 1), places[..., 0].clip(0, size - 1)] / 255
+    bleeds = np.abs(seen - colors(mesh.vertices)[mesh.faces][:, :, None]).max() > 0.1
+    is_told = any("seams" in warning for warning in mesh.report["warnings"])
+    assert is_told == (size == 96) and (is_told or not bleeds)

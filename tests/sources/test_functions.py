@@ -165,3 +165,20 @@ def test_a_reshape_that_fails_names_the_fixed_axis():
     g = Graph(opset=13, points=["n", 8, 3])
     with pytest.raises(onnx2mesh.ModelError, match="axis 1 is fixed at 8"):
         onnx2mesh.extract(g.model(g.ReduceL2(g.Reshape("points", np.array([1, 8, 3])), axes=[2])), tolerance=0.01)
+
+
+@pytest.mark.parametrize("layout", ["columns", "list"])
+def test_a_batch_as_long_as_the_channels_is_not_transposed(layout):
+    def function(points):
+        outputs = [np.full(len(points), 9.0), points[:, 0], ball(points)]
+        return outputs if layout == "list" else np.stack(outputs)
+
+    network = onnx2mesh.load(function, **{"output" if layout == "list" else "channel": 2})
+    for count in range(1, 6):
+        points = np.random.default_rng(count).uniform(-1, 1, (count, 3))
+        np.testing.assert_allclose(network(points), ball(points))
+
+
+def test_an_output_with_no_channels_is_explained():
+    with pytest.raises(onnx2mesh.ModelError, match="returns shape"):
+        onnx2mesh.extract(lambda points: points[:, :0], tolerance=TOLERANCE)

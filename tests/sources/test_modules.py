@@ -141,16 +141,110 @@ def test_the_vecset_recipes(tmp_path, monkeypatch):
     assert_is_ball(onnx2mesh.extract("decoder.onnx", input={"latents": names["latents"]}, tolerance=TOLERANCE / 2))
 
 
-def test_vertices_carry_the_gradients_that_finite_differences_give():
-    def field(points, code):
-        return 3 * ((points / code).norm(dim=1) - 1)
+def test_the_recipe_for_other_arguments():
+    class Decoder(nn.Module):
+        def forward(self, planes, xyz, mode="colour"):
+            assert mode == "sdf" and planes is given
+            return distance(xyz, 0.5) + planes[0].sum() + planes[1].sum()
 
-    def volume(vertices, faces):
-        return torch.linalg.det(vertices[faces]).sum() / 6
+    given = [torch.zeros(2, 2), nn.Parameter(torch.zeros(3))]
+    assert_is_ball(recipe("A decoder that takes", decoder=Decoder(), planes=given)["mesh"])
 
-    code = torch.tensor([0.4, 0.5, 0.7], dtype=torch.float64, requires_grad=True)
-    names = recipe("Vertices that carry", field=field, code=code)
-    volume(names["vertices"], names["faces"]).backward()
-    for axis, step in enumerate(0.02 * torch.eye(3)):
-        ahead, behind = (recipe("Vertices that carry", field=field, code=code + s)["mesh"] for s in (step, -step))
-        assert code.grad[axis] == pytest.approx((ahead.report["volume"] - behind.report["volume"]) / 0.04, rel=0.01)
+
+def plain_octahedron(points, radius):
+    return points.abs().sum(1, keepdim=True) - radius
+
+
+@pytest.mark.parametrize(
+    "has_any", [lambda m: m.any(), lambda m: m.sum().item(), lambda m: len(m.nonzero()), lambda m: m[m.clone()].numel()]
+)
+def test_a_branch_on_the_points_is_never_traced_down_one_side(has_any):
+    def forward(points, radius):
+        bead = plain_octahedron(points - 0.7, 0.1)
+        values = plain_octahedron(points, radius)
+        return torch.minimum(values, bead) if has_any(bead < 0.02) else values
+
+    with pytest.raises(onnx2mesh.ModelError, match="only one branch"):
+        onnx2mesh.extract(Module(forward))
+
+
+def test_an_export_that_differs_only_near_the_surface_is_refused():
+    def forward(points, radius):
+        values = plain_octahedron(points, radius)
+        return values if torch.jit.is_tracing() else values + 0.01 * (values.abs() < 1e-4)
+
+    with pytest.raises(onnx2mesh.ModelError):
+        onnx2mesh.extract(Module(forward))
+
+
+def exported(net):
+    return torch.export.export(net, (torch.rand(5, 3),), dynamic_shapes=({0: torch.export.Dim("n")},)).module()
+
+
+@pytest.mark.parametrize("save", [torch.jit.script, exported])
+def test_a_sigmoid_is_seen_in_a_saved_module(save):
+    if save is exported and not hasattr(torch.export, "Dim"):
+        pytest.skip("this PyTorch exports no dynamic shapes")
+    report = onnx2mesh.extract(save(nn.Sequential(octahedron(), nn.Sigmoid()).eval()), tolerance=0.004).report
+    assert report["level"] == 0.5 and report["volume"] == pytest.approx(1 / 6, rel=0.03)
+
+
+def test_the_rounding_of_autocast_is_not_meshed():
+    with torch.autocast("cpu", torch.bfloat16):
+        report = onnx2mesh.extract(octahedron(), tolerance=0.0015).report
+    assert report["faces"] < 2000 and "rounding noise" in report["warnings"][0]
+
+
+def test_one_float64_parameter_does_not_widen_the_points():
+    net = octahedron()
+    net.poses = nn.Parameter(torch.eye(4, dtype=torch.float64))
+    assert onnx2mesh.extract(net, tolerance=0.004).report["volume"] == pytest.approx(1 / 6, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("field", "advice"),
+    [(lambda points: torch.norm(points, dim=1), "like="), (nn.Linear(11, 1), "torch.cat"), (distance, "point_input=")],
+)
+def test_a_first_call_that_fails_gets_a_note(field, advice):
+    with pytest.raises((TypeError, RuntimeError, AttributeError)) as failure:
+        onnx2mesh.extract(field, tolerance=0.01)
+    assert advice in failure.value.__notes__[0]
+
+
+@pytest.mark.parametrize("options", [{}, {"tolerance": 0.01}])
+def test_refusing_a_function_leaves_its_statistics(options):
+    net = octahedron()
+    before = copy.deepcopy(net.state_dict())
+    with pytest.raises(onnx2mesh.ModelError):
+        onnx2mesh.extract(lambda points: net(points), like=torch.zeros(1), **options)
+    assert all(torch.equal(value, before[name]) for name, value in net.state_dict().items())
+
+
+SOLIDS = {
+    "ellipsoid": (lambda p, s: 3 * ((p / s).norm(dim=1) - 1), lambda s: 4 / 3 * np.pi * s.prod(), {}),
+    "occupied box": (lambda p, s: (s - p.abs()).amin(1).sigmoid(), lambda s: 8 * s.prod(), {}),
+    "capped pillar": (lambda p, s: p[:, :2].norm(dim=1) - s[0], lambda s: 2 * np.pi * s[0] ** 2, {"cap": True}),
+    "mirrored box": (
+        lambda p, s: (p.abs() - s).amax(1),
+        lambda s: 48 * s.prod(),
+        {"transform": np.diag([-1, 2, 3, 1])},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SOLIDS)
+def test_the_gradient_of_a_volume_is_that_of_its_closed_form(name):
+    function, volume, options = SOLIDS[name]
+    sizes = torch.tensor(np.random.default_rng(len(name)).uniform(0.3, 0.6, 3), requires_grad=True)
+    mesh = onnx2mesh.extract(lambda points: function(points, sizes), like=sizes, tolerance=0.001, **options)
+    vertices = onnx2mesh.differentiable(mesh, lambda points: function(points, sizes), like=sizes)
+    np.testing.assert_array_equal(vertices.detach(), mesh.vertices)
+    (found,) = torch.autograd.grad(torch.linalg.det(vertices[mesh.faces]).sum() / 6, sizes)
+    (true,) = torch.autograd.grad(volume(sizes), sizes)
+    np.testing.assert_allclose(found, true, atol=0.02 * float(true.max()))
+
+
+def test_the_recipe_that_optimises_a_can():
+    radius, half_height = recipe("Optimising a shape")["code"].tolist()
+    assert half_height == pytest.approx(radius, rel=0.05)
+    assert 2 * np.pi * radius**2 * half_height == pytest.approx(0.5, rel=0.05)

@@ -5,7 +5,7 @@ import onnxruntime
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from onnx import helper
+from onnx import helper, numpy_helper
 
 import onnx2mesh
 from onnx2mesh.base.settings import Settings
@@ -15,7 +15,7 @@ from onnx2mesh.frontend.interface import interfaces
 from onnx2mesh.sources import onnx_field
 from onnx2mesh.tape import NoTape, record
 
-from ..networks import Graph
+from ..networks import Graph, smooth_ball
 
 RNG = np.random.default_rng(0)
 POINTS = RNG.uniform(-1, 1, (150, 3))
@@ -218,3 +218,31 @@ def test_sampling_takes_a_tape_only_if_it_gives_the_models_values(monkeypatch):
 def test_the_same_mesh_on_any_number_of_threads():
     one, many = (onnx2mesh.extract(network(["elu"]), tolerance=0.004, threads=count) for count in (1, 5))
     assert one.vertices.tobytes() == many.vertices.tobytes() and one.faces.tobytes() == many.faces.tobytes()
+
+
+def test_a_product_of_integers_does_not_wrap():
+    g = Graph()
+    steps = g.Cast(g.Mul("points", np.array(8192.0)), to=7)
+    assert_same_values(g.model(g.MatMul(g.Cast(g.Mul(steps, steps), to=1), np.ones((3, 1)))))
+
+
+def test_a_table_that_float32_cannot_hold_gets_no_tape():
+    g = Graph()
+    table = g.Constant(value=numpy_helper.from_array(6e6 + np.array([0.3, 0.6])))
+    entries = g.Gather(table, g.Cast(g.ReduceL2("points", axes=[1]), to=7))
+    with pytest.raises(NoTape):
+        tape_of(g.model(g.Cast(entries, to=1)))
+
+
+def test_a_tape_that_is_wrong_only_near_the_surface_is_dropped(monkeypatch):
+    class Bent:
+        def __init__(self, *arguments):
+            self.true = record(*arguments)
+
+        def run(self, points):
+            values = self.true.run(points)
+            return values - 0.02 * (np.abs(values) < 0.03) * (np.abs(points[:, :1]) < 0.05) * (len(points) != 127)
+
+    monkeypatch.setattr(onnx_field, "record", Bent)
+    mesh = onnx2mesh.extract(smooth_ball(), tolerance=0.004)
+    assert np.abs(np.linalg.norm(mesh.vertices, axis=1) - 0.5).max() <= 0.004

@@ -75,6 +75,19 @@ auto roots_between(const Runner& runner, const PythonField& source, Input<double
   return to_numpy<double>(source.run(runner, search), {segments.size()});
 }
 
+// A quarter of the tolerance below and above a vertex, for each of about so many faces.
+auto points_beside(const SampledMesh& sampled, std::size_t faces, double tolerance) {
+  const TriangleMesh& mesh = sampled.fine.mesh;
+  Buffer<Point> points;
+  for (std::size_t face = 0; face < mesh.triangles.size(); face += mesh.triangles.size() / faces + 1) {
+    const Corners corners = corners_of(mesh.triangles[face], mesh.points.data());
+    for (const double way : {-0.25, 0.25})
+      points.push_back(corners[0] + way * tolerance * unit_or_zero(normal_of(corners)));
+  }
+  const std::size_t count = points.size();
+  return to_numpy<double>(std::move(points), {count, 3});
+}
+
 // Their points on the mesh and on the surface, and their distances.
 nb::tuple columns_of(const std::vector<Gap>& gaps) {
   Buffer<Point> on_mesh, on_surface;
@@ -110,6 +123,7 @@ void bind_sampling(nb::module_& module) {
       .def_ro("feature_size", &SampledMesh::feature_size)
       .def_ro("counters", &SampledMesh::counters)
       .def("__len__", [](const SampledMesh& sampled) { return sampled.fine.mesh.triangles.size(); })
+      .def("points_beside", points_beside)
       .def("arrays", [](const SampledMesh& sampled) { return arrays_of(TriangleMesh(sampled.fine.mesh)); });
   module.def("sample_surface",
              [](const Runner& runner, const PythonField& source, const Bounds& bounds, const SamplingPlan& plan) {
