@@ -5,13 +5,15 @@ import numpy as np
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 
-def assert_manifold(vertices, faces, closed=True):
+def assert_manifold(vertices, faces, closed=True, is_masked=False):
     edges = np.stack([faces, np.roll(faces, -1, axis=1)], axis=-1).reshape(-1, 2).astype(np.int64)
     keys, reversed_keys = edges @ [len(vertices), 1], edges @ [1, len(vertices)]
     assert len(np.unique(keys)) == len(keys), "an edge is used twice in one direction"
     assert (edges[:, 0] != edges[:, 1]).all()
     assert len(np.unique(faces)) == len(vertices), "unused vertices"
     assert igl.is_vertex_manifold(faces.astype(np.int64)).all()
+    if is_masked:
+        return
     rim = vertices[edges[~np.isin(reversed_keys, keys)]]
     assert not len(rim) if closed else ((np.abs(rim[:, 0]) == 1) & (rim[:, 0] == rim[:, 1])).any(axis=1).all()
 

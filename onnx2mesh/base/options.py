@@ -39,6 +39,7 @@ class SurfaceOptions(BindingOptions, total=False):
     level: float | None
     inside: Inside | None
     bounds: ArrayLike | None
+    mask: Any
     view_input: str | None
     scale: float | None
     translate: ArrayLike | None
@@ -51,6 +52,7 @@ class SurfaceOptions(BindingOptions, total=False):
 class MeshingOptions(SurfaceOptions, total=False):
     """All but `tolerance`, which has a meaning of its own in `check` and `assert_same_surface`."""
 
+    spacing: ArrayLike | None
     cap: bool
     feature_size: float | str | None
     certify: bool | None

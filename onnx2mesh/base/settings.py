@@ -197,6 +197,8 @@ class Settings(Binding, Edits, Placement):
     level: float | None = None
     inside: Inside | None = None
     bounds: ArrayLike | None = None
+    mask: Any = None
+    spacing: ArrayLike | None = None
     cap: bool = False
     feature_size: float | str | None = None
     polygons: bool = False
@@ -226,6 +228,8 @@ class Settings(Binding, Edits, Placement):
             )
         if self.method == "grid" and self.tolerance is not None:
             raise UsageError("A grid cannot keep a --tolerance. Drop --method grid and --resolution, or the tolerance.")
+        if self.spacing is not None and self.bounds is not None:
+            raise UsageError("Give --spacing or --bounds, not both.")
         if self.texture and self.colors is None and not self.normals:
             raise UsageError("--texture needs something to bake: add --colors NAME, or --normals for a normal map.")
         if self.polygons and (self.tolerance is not None or self.moves_surface or self.edge_length or self.texture):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 _NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
-_WORDS = "negative|positive|exact|adaptive|grid|cpu|cuda|all|first|last"
+_WORDS = "negative|positive|exact|adaptive|grid|cpu|cuda|all|first|last|finite"
 _SWITCHES = {"cap", "certify", "dequantize", "fill_cavities", "fill_holes", "normals", "polygons"}
 # A user's own text stands in quotes, which come first so that nothing in it is taken for a flag.
 _FLAG = re.compile(

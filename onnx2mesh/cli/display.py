@@ -37,7 +37,7 @@ def _summary(destination: object, report: Mapping[str, Any]) -> Iterator[str]:
     if "tolerance" in report:
         kind += f" (tolerance {report['tolerance']:.3g})"
     if report.get("method") == "grid":
-        kind += f" (marching cubes, {report['resolution']}^3)"
+        kind += f" (marching cubes, {report['resolution']}^3)" if "resolution" in report else " (marching cubes)"
     cells = f"{report['cells']:,} cells, " if "cells" in report else ""
     yield (
         f"{printable(destination)}: {kind}, {cells}{report['faces']:,} faces, "

@@ -20,7 +20,7 @@ class _MeshByDefault(click.Group):
         # A lone word that is no file is more likely a mistyped command, for which click has a hint.
         if is_other and (not args[0].isalpha() or os.path.exists(args[0])):
             args = ["mesh", *args]
-        return super().parse_args(ctx, options.with_six_bounds(args))
+        return super().parse_args(ctx, options.spelled_out(args))
 
     def format_usage(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write_usage(ctx.command_path, "MODEL.onnx OUT.obj [OPTIONS]")

@@ -49,10 +49,17 @@ def deliver(result: Mesh, out: Path, preview: Path | None, as_json: bool, thread
 @click.argument("model", type=options.PATH)
 @click.argument("out", type=options.PATH)
 @options.group(
-    options.FIELD, options.MARCHING, options.EDITS, options.PLACEMENT, options.LOOKS, options.PREVIEW, options.JSON
+    options.FIELD,
+    options.SPACING,
+    options.MARCHING,
+    options.EDITS,
+    options.PLACEMENT,
+    options.LOOKS,
+    options.PREVIEW,
+    options.JSON,
 )
 def mesh(model: Path, out: Path, preview: Path | None, as_json: bool, **flags: Any) -> None:
-    """Mesh a model. The word `mesh` may be left out."""
+    """Mesh a model, or an array of samples. The word `mesh` may be left out."""
     check_outputs(out, preview, flags)
     if out.exists() and model.exists() and os.path.samefile(model, out):
         raise UsageError(f"{quoted(out)} is the model itself.")

@@ -37,18 +37,18 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def with_six_bounds(words: list[str]) -> list[str]:
-    """Spells out `--bounds R`, since click takes a fixed number of values."""
+def spelled_out(words: list[str]) -> list[str]:
+    """Spells out `--bounds R` and `--spacing S`, since click takes a fixed number of values."""
 
     def is_number(index: int) -> bool:
         return index < len(words) and bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", words[index]))
 
     words = list(words)
     for at in reversed(range(words.index("--") if "--" in words else len(words))):
-        if words[at].startswith("--bounds="):
+        if words[at].startswith(("--bounds=", "--spacing=")):
             words[at : at + 1] = words[at].split("=", 1)
-        if words[at] == "--bounds" and is_number(at + 1) and not is_number(at + 2):
-            words[at + 1 : at + 2] = [str(-float(words[at + 1]))] * 3 + [words[at + 1]] * 3
+        if words[at] in ("--bounds", "--spacing") and is_number(at + 1) and not is_number(at + 2):
+            words[at + 1 : at + 2] = [str(-float(words[at + 1]))] * 3 * (words[at] == "--bounds") + [words[at + 1]] * 3
     return words
 
 
@@ -144,9 +144,14 @@ FIELD = group(
 )
 
 THREADS = _method("threads", "N", "[the cores that the process may use]", type=int)
+MASK = _surface("mask", "OUTPUT|finite", "Mesh only where the field is known. For an array, a .npy file.")
+SPACING = _surface(
+    "spacing", "X Y Z", "Between an array's samples; one number stands for three. [1]", type=float, nargs=3
+)
 TOLERANCE = _method("tolerance", "D|P%", "Any network, within this distance, in few triangles.")
 FEATURE_SIZE = _method("feature-size", "D|P%", "Find every part that holds a ball this wide. [2 voxels of 256^3]")
 MARCHING = group(
+    MASK,
     TOLERANCE,
     FEATURE_SIZE,
     _method("cap", "", "Close the mesh where the box cuts the solid."),

@@ -62,7 +62,7 @@ def _verdict(report: Mapping[str, Any], as_json: bool) -> None:
 @click.argument("mesh", type=options.PATH)
 @click.option("--tolerance", metavar="D|P%", help="The largest distance allowed. [default: 1e-5 of the box]")
 @click.option("--samples", type=int, metavar="N", help="Points in each direction. [default: 5000]")
-@options.group(options.FIELD, options.PLACEMENT, options.FEATURE_SIZE, options.THREADS, options.JSON)
+@options.group(options.FIELD, options.MASK, options.PLACEMENT, options.FEATURE_SIZE, options.THREADS, options.JSON)
 def check(model: Path, mesh: Path, as_json: bool, **flags: Any) -> None:
     """Tell whether a mesh is still a model's surface."""
     from ..tools.checking import check
@@ -98,7 +98,7 @@ def compare(a: Path, b: Path, as_json: bool, **flags: Any) -> None:
 @click.option("--format", "extension", default="obj", show_default=True, help="The outputs' extension.")
 @click.option("--workers", type=click.IntRange(1), metavar="N", help="Local processes. [default: one for each core]")
 @click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster, not local processes.")
-@options.group(options.FIELD, options.MARCHING, options.EDITS, options.PLACEMENT, options.LOOKS)
+@options.group(options.FIELD, options.SPACING, options.MARCHING, options.EDITS, options.PLACEMENT, options.LOOKS)
 def batch(
     models: tuple[Path, ...],
     folder: Path,
@@ -117,7 +117,7 @@ def batch(
 
     flags = options.given(flags)
     Settings(**flags)
-    if folder.suffix.lower() == ".onnx":
+    if folder.suffix.lower() in (".onnx", ".npy"):
         raise click.UsageError("The last argument is the folder for the meshes, not a model.")
     tasks = plan(
         models, folder, "." + extension.lower().lstrip("."), options.named_file(codes) if codes else None, flags

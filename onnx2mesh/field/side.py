@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,12 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.box import Box
 from ..base.options import Inside
+from ..base.reports import SurfaceFacts
 
 # A floor alone covers a sixth of a cube's walls.
 _CLEAR_MINORITY = 1 / 8
+# Of the walls. Ground that fills from a quarter to three quarters of a cube's height gives one side no larger lead.
+_CLEAR_LEAD = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,15 @@ class Side:
     def describe(self, level: float) -> str:
         return f"output {'<' if self.sign > 0 else '>'}{'=' * (not self.is_strict)} {level:g}"
 
+    def facts(self, level: float, box: Box) -> SurfaceFacts:
+        return {"level": level, "inside": self.inside, "solid": self.describe(level), "bounds": box.bounds}
+
     def warnings(self, level: float) -> list[str]:
         if self.has_blanks:
             return [
                 f"The field is exactly {level:g} on most of the walls, as a map is where nothing was seen. That is "
                 f"taken to be empty, and the solid to be {self.describe(level)}, so the mesh has false walls where the "
-                "data ends."
+                "data ends. --mask leaves those out."
             ]
         if not self.is_guessed or self.wall_share < _CLEAR_MINORITY:
             return []
@@ -66,18 +71,17 @@ def wall_points(box: Box, across: int = 12) -> tuple[Array, Array]:
 
 
 def _finite(values: Array) -> Array:
-    return np.asarray(np.clip(np.nan_to_num(values), -1e100, 1e100))
+    return np.asarray(np.clip(values[~np.isnan(values)], -1e100, 1e100))
 
 
-def choose_side(above_level: Callable[[Array], Array], within: Array, box: Box, inside: Inside | None) -> Side:
+def choose_side(on_walls: Array, areas: Array, within: Array, inside: Inside | None, usual: Inside | None) -> Side:
     """The side that holds less of the box's walls, unless `inside` names one.
 
-    `within` holds the values of `above_level` at some points all over the box.
+    `on_walls` and `within` hold the field less the level, on shares `areas` of the walls and all over the box, and NaN
+    where it is unknown. The `usual` side is taken, if there is one, unless the walls clearly favour the other.
     """
-    walls, areas = wall_points(box)
-    on_walls, within = _finite(above_level(walls)), _finite(within)
-    if not within.all():  # a flat region may hide a small shape
-        within = _finite(above_level(box.spread(2**15)))
+    areas, on_walls = areas[~np.isnan(on_walls)], _finite(on_walls)
+    within = _finite(within) if not np.isnan(within).all() else np.ones(1)
     # Where the surface lies on a wall, the sign there is only rounding.
     signs = np.sign(on_walls) * (np.abs(on_walls) > 1e-5 * np.quantile(np.abs(within), 1 / 16))
     inner_signs, flat_sign = np.sign(within), 0
@@ -89,6 +93,8 @@ def choose_side(above_level: Callable[[Array], Array], within: Array, box: Box, 
 
     balance = (signs * areas).sum() if signs.any() else -np.median(within)
     chosen: Inside = inside or ("positive" if balance < -1e-9 else "negative")
+    if usual and not inside and abs((signs * areas).sum()) < _CLEAR_LEAD:
+        chosen = usual
     solid_sign = -1 if chosen == "negative" else 1
     has_blanks = bool(len(seen) == 3 and (within == 0).sum() > 8 and areas[on_walls == 0].sum() > 0.5)
     wall_share, volume_share = areas[signs == solid_sign].sum(), (inner_signs == solid_sign).mean()

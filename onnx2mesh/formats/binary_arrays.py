@@ -32,9 +32,13 @@ def chosen_key(path: Path, keys: Collection[str], key: str | None) -> str:
 
 
 def read_npy(path: Path) -> Array:
+    return np.array(mapped_npy(path))
+
+
+def mapped_npy(path: Path) -> Array:
+    """Mapped, so that a header which claims a huge array allocates nothing."""
     try:
-        # Mapped, so that a header which claims a huge array allocates nothing.
-        return np.array(np.lib.format.open_memmap(path, mode="r"))
+        return np.asarray(np.lib.format.open_memmap(path, mode="r"))
     except OSError as error:
         raise Error(f"Cannot read {quoted(path)}: {error.strerror or error}.") from None
     except (ValueError, EOFError) as error:

@@ -53,8 +53,11 @@ def check_mesh_destination(destination: PathLike, **wanted: object) -> Path:
     return path
 
 
-def write_mesh(destination: PathLike, geometry: Geometry, is_closed: bool = True) -> list[str]:
-    """Returns warnings about what the format loses. Only a 3MF asks whether the mesh `is_closed`."""
+def write_mesh(destination: PathLike, geometry: Geometry, is_closed: bool = True, tolerance: float = 0) -> list[str]:
+    """Returns warnings about what the format loses. Only a 3MF asks whether the mesh `is_closed`.
+
+    Rounding counts if it is a noticeable part of the `tolerance`, or without one of 0.05% of the mesh's size.
+    """
     extension = check_mesh_destination(destination, polygons=geometry.cells is not None).suffix.lower()
     if geometry.cells is not None and geometry.uv is not None:
         geometry = replace(geometry, cells=None)  # a polygon may span several charts
@@ -89,7 +92,7 @@ def write_mesh(destination: PathLike, geometry: Geometry, is_closed: bool = True
         lost.append(f"A {extension} file cannot hold a normal map, so it is left out. Write .glb.")
     if extension == ".3mf" and not is_closed:
         lost.append("The mesh is open, so the 3MF declares it a surface, which a slicer will not print. Add --cap.")
-    return lost + (_rounding_warnings(geometry.vertices, extension) if extension in _FLOAT32 else [])
+    return lost + (_rounding_warnings(geometry.vertices, extension, tolerance) if extension in _FLOAT32 else [])
 
 
 def _write_chunks(path: Path, chunks: Chunks) -> None:
@@ -102,7 +105,9 @@ def _write_chunks(path: Path, chunks: Chunks) -> None:
         file.writelines(chunk.result() for chunk in ahead)
 
 
-def _rounding_warnings(vertices: Array, extension: str) -> list[str]:
+def _rounding_warnings(vertices: Array, extension: str, tolerance: float) -> list[str]:
+    vertices = vertices - glb.offset_of(vertices) if extension == ".glb" else vertices
+    moved = float(np.abs(vertices.astype(np.float32) - vertices).max(initial=0))
     rounded = len(distinct_rows(vertices.astype(np.float32))[0])
     distinct = rounded if rounded == len(vertices) else len(distinct_rows(vertices)[0])
     warnings = []
@@ -110,6 +115,11 @@ def _rounding_warnings(vertices: Array, extension: str) -> list[str]:
         warnings.append(
             f"A {extension} file holds float32, in which {distinct - rounded:,} vertices fall on others, so a reader "
             "may not find it watertight. Write .ply, .obj or .3mf, or keep the mesh near the origin."
+        )
+    elif moved and moved > (tolerance or np.ptp(vertices, axis=0).max() / 2000) / 32:
+        warnings.append(
+            f"A {extension} file holds float32, which moves vertices by up to {moved:.2g} here. Write .ply, .obj or "
+            ".3mf, or keep the mesh near the origin."
         )
     if distinct < len(vertices) and extension == ".stl":
         warnings.append(

@@ -76,9 +76,10 @@ def _lower(model: Model, interface: Interface, inside: Callable[[], Inside], mos
 def require_agreement(
     layers: LayerIR, model: Callable[[Array], Array], traits: Traits, box: Box, points: Array | None = None
 ) -> None:
-    """Fails unless the layers give the model's own values at `points`, or random ones, up to its rounding."""
+    """Fails unless the layers give the model's own values at random points and at `points`, up to its rounding."""
     with np.errstate(all="ignore"):
-        points = box.at(np.random.default_rng(0).random((_CHECKED_POINTS, 3))) if points is None else points
+        anywhere = box.at(np.random.default_rng(0).random((_CHECKED_POINTS, 3)))  # these give the scale
+        points = anywhere if points is None else np.concatenate([anywhere, points])
         points = points.astype(traits.point_type).astype(float)
         ours, theirs = layers(points), model(points)
         comparable = np.isfinite(theirs)

@@ -7,6 +7,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -107,6 +108,8 @@ def _share_opsets(proto: onnx.ModelProto) -> bool:
 
 
 def _read_bytes(path: Path, name: str) -> bytes:
+    if kind := _scan_format(path):
+        raise ModelError(f"{name} holds a scan in {kind}, which is not read here.\ndocs/maps.md has a two-line recipe.")
     if os.path.isdir(path):
         hint = "Convert a SavedModel with tf2onnx." if (path / "saved_model.pb").exists() else "Name the .onnx file."
         raise ModelError(f"{name} is a folder, not an ONNX model.\n{hint}")
@@ -117,6 +120,21 @@ def _read_bytes(path: Path, name: str) -> bytes:
         raise ModelError(f"{name} does not exist: no such file.\nCheck the path.") from None
     except (OSError, ValueError) as error:
         raise ModelError(f"Cannot read {name}: {getattr(error, 'strerror', error)}.") from None
+
+
+def _scan_format(path: Path) -> str | None:
+    """By its name or its first bytes, since it may be huge. A DICOM series is a folder."""
+    start, name = b"", path.name.lower()
+    with suppress(OSError, ValueError):
+        if (sample := max(path.iterdir()) if path.is_dir() else path).is_file():  # a pipe can be read only once
+            with sample.open("rb") as file:
+                start = file.read(348)
+    kinds = {
+        "NIfTI": name.endswith((".nii", ".nii.gz")) or start[344:] == b"n+1\0",
+        "NRRD": name.endswith((".nrrd", ".nhdr")) or start.startswith(b"NRRD000"),
+        "DICOM": name.endswith(".dcm") or start[128:132] == b"DICM",
+    }
+    return next((kind for kind, holds in kinds.items() if holds and start), None)
 
 
 def _other_format(data: bytes) -> str | None:
@@ -132,6 +150,8 @@ def _other_format(data: bytes) -> str | None:
         if b"weights.h5" in names or b"config.json" in names:
             return _FROM_KERAS
         return "is a ZIP archive, not an ONNX model.\nUnpack it first."
+    if data.startswith(b"\x93NUMPY"):
+        return "is an array of samples, not a model.\nIt can only be meshed, as in `onnx2mesh scan.npy scan.ply`."
     if data.startswith(b"\x89HDF"):
         return _FROM_KERAS
     if data[0] == 0x80 and data[1:2] in b"\x02\x03\x04\x05":

@@ -8,6 +8,7 @@ from ..base.errors import Error
 from ..formats.geometry import AnyGeometry
 from .parts import component_of_faces, only_faces
 from .sampling import area_vectors, winding_numbers
+from .topology import rim_edges
 
 
 def without_cavities(geometry: AnyGeometry) -> AnyGeometry:
@@ -20,8 +21,7 @@ def without_cavities(geometry: AnyGeometry) -> AnyGeometry:
     anchors = vertices[faces[largest]].mean(axis=1)
     volumes = np.bincount(part, ((vertices[faces[:, 0]] - anchors[part]) * vectors).sum(axis=1))
 
-    starts, ends = faces.astype(np.int64), faces[:, [1, 2, 0]].astype(np.int64)
-    has_rim = ~np.isin(ends * len(vertices) + starts, starts * len(vertices) + ends).all(axis=1)
+    has_rim = np.isin(faces[:, 0], rim_edges(faces))
     is_void = (volumes < 0) & (np.bincount(part, has_rim) == 0)
     if not is_void.any():
         return geometry

@@ -52,7 +52,8 @@ class Mesh(Geometry):
         if (turn := upright_in(path, "z" if self.report.get("up") == "z" else self._given_up)) is not None:
             geometry = transformed(geometry, turn)
         is_closed = not str(path).lower().endswith(".3mf") or not topology_of(self.vertices, self.faces, None).is_open
-        for warning in write_mesh(path, geometry, is_closed):
+        scale = np.linalg.norm(np.array(self.report.get("transform", np.eye(4)))[:3, :3], 2)
+        for warning in write_mesh(path, geometry, is_closed, float(scale * self.report.get("tolerance", 0))):
             if warning not in self.report.setdefault("warnings", []):
                 self.report["warnings"].append(warning)
                 log_warnings([warning])

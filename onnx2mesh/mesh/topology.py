@@ -27,6 +27,7 @@ class Topology:
     faults: list[str]  # none if the mesh is manifold, oriented, and closed except on the box's walls
     is_open: bool
     is_tangled: bool  # at some edge or vertex
+    is_open_at_box: bool
 
     def require_sound(self) -> None:
         if self.faults:
@@ -44,11 +45,14 @@ def for_kernel(vertices: Array, faces: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(vertices, float), np.ascontiguousarray(faces, np.int32)
 
 
-def topology_of(vertices: Array, faces: Array, box: Box | None) -> Topology:
-    """Without a box, every rim is a hole."""
+def topology_of(vertices: Array, faces: Array, box: Box | None, is_masked: bool = False) -> Topology:
+    """Without a box, every rim is a hole. With a mask, none is."""
     walls = box or bounding_box(vertices, 0.1)
     found = native.topology_of(runner(), *for_kernel(vertices, faces), walls.bounds)
-    faults = [f"{count} {text}" for name, text in _FAULTS.items() if (count := getattr(found, name))]
+    allowed = ["hole_edges"] * is_masked
+    faults = [
+        f"{count} {text}" for name, text in _FAULTS.items() if name not in allowed and (count := getattr(found, name))
+    ]
     watertight = not (found.rim_edges or found.repeated_edges or found.pinched_vertices)
     facts: Report = {
         "vertices": len(vertices),
@@ -59,7 +63,14 @@ def topology_of(vertices: Array, faces: Array, box: Box | None) -> Topology:
         "volume": found.volume if watertight else None,
         "watertight": watertight,
     }
-    return Topology(facts, faults, found.rim_edges > 0, found.repeated_edges + found.pinched_vertices > 0)
+    is_tangled = found.repeated_edges + found.pinched_vertices > 0
+    return Topology(facts, faults, found.rim_edges > 0, is_tangled, found.rim_edges > found.hole_edges)
+
+
+def rim_edges(faces: Array) -> Array:
+    """[n, 2]: the edges that have a face on one side only."""
+    starts, ends = faces.ravel().astype(np.int64), faces[:, [1, 2, 0]].ravel().astype(np.int64)
+    return np.c_[starts, ends][~np.isin(ends << 32 | starts, starts << 32 | ends)]
 
 
 def bounding_box(points: Array, margin: float = 0.0) -> Box:

@@ -136,7 +136,7 @@ def _checked(
     surface: Surface, sampled: native.SampledMesh, arrays: tuple[Array, Array], largest: float, settings: Settings
 ) -> Mesh:
     with stage("checking"):
-        found = topology_of(*arrays, None if settings.cap else surface.box)
+        found = topology_of(*arrays, None if settings.cap else surface.box, surface.is_masked)
         found.require_sound()
         warnings = mesh_warnings(surface, arrays[0], found)
     report = found.facts | surface.facts()

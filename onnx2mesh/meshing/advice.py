@@ -66,7 +66,7 @@ def require_samplable(surface: Surface, device: str) -> list[str]:
 def mesh_warnings(surface: Surface, vertices: Array, found: Topology, spacing: float = 0) -> list[str]:
     """`spacing` is that of the grid, if one made the mesh."""
     warnings = surface.side.warnings(surface.level)
-    if found.is_open:
+    if found.is_open_at_box:
         warnings.append(f"{OPEN_AT_BOX} {_way_to_close(surface, vertices)}")
     if surface.side.is_strict and not surface.is_level_given and _fades_out(surface):
         warnings.append(
@@ -94,6 +94,8 @@ def _scaled(box: Box, factor: float) -> Box:
 
 def _way_to_close(surface: Surface, vertices: Array) -> str:
     box = surface.box
+    if surface.is_masked:
+        return "--cap closes it there."
 
     def excess(points: Array) -> Array:
         return surface.side.excess_of(surface.unbounded(points) - surface.level)
@@ -142,7 +144,7 @@ class Valley:
 def unsigned_valley(surface: Surface, spacing: float = 0, grid: int = 24) -> Valley | None:
     """A guess, which only ever adds advice. `spacing` is that of a grid which the shell must be thick enough for."""
     box = surface.box
-    if surface.side.is_strict:
+    if surface.side.is_strict or surface.is_masked:
         return None
     with np.errstate(all="ignore"):
         _, points, values = scan_grid(lambda unit: surface.excess(box.at(unit)), grid)
@@ -170,6 +172,10 @@ def no_surface(
     claim = f"{'Sampling finds' if if_unproven else 'There is'} no surface at level {level:g} in the box {surface.box}"
     if valley := unsigned_valley(surface, spacing) or unsigned_valley(surface, spacing, grid=64):
         return NoSurfaceError(f"{claim}.\n{valley}")
+    if low > high:
+        return NoSurfaceError(
+            f"{claim}: the mask hides the field at every point tried.\nCheck it and --bounds. {if_unproven}"
+        )
     if surface.ending == "positive" and level == 0:
         advice = "It is a density, which stays above 0 but for rounding. Choose the --level at which the solid begins."
     elif surface.side.volume_share == 1 and low < high:

@@ -11,6 +11,7 @@ from ..base.arrays import Array, unit
 from ..base.errors import Error
 from ..base.machine import available_memory
 from ..base.run import current_run, running, tell
+from ..cpu import native
 from ..formats import transformed
 from ..formats.corners import corner_tangents
 from ..mesh import Mesh
@@ -49,14 +50,14 @@ def baked(mesh: Mesh, surface: Surface, painter: Painter | None, size: int, matr
             outward = baker.true_normals(faces, points, outward, is_smooth)
             normal_map[band] = np.rint(127.5 + 127.5 * baker.in_tangent_space(faces, weights, outward))
         if painter and texture is not None:
-            texture[band] = np.rint(255 * painter.paint(points, -outward))
+            texture[band] = np.rint(255 * painter.paint(surface.where_known(points, baker.reach), -outward))
 
     def bake_alone(first: int) -> None:
         with running(1):
             bake(first)
 
     threads, firsts = current_run().threads, range(0, len(texels), _BAND)
-    is_shareable = surface.field.traits.is_shareable and (painter is None or painter.is_shareable)
+    is_shareable = surface.is_shareable and (painter is None or painter.is_shareable)
     with ThreadPoolExecutor(threads) as pool:
         for at in range(0, len(firsts), 2 * threads):
             tell(f"{at / len(firsts):.0%}")
@@ -114,11 +115,11 @@ class _Baker:
             report.get("tolerance", 0) + (report.get("max_distance") or 0) + report.get("edit_error", {}).get("max", 0)
         )
         off += surface.box.size / report["resolution"] if "resolution" in report else 0
-        self._is_exact, self._reach = report["exact"], 2 * off + MARGIN * self._texel
+        self._is_exact, self.reach = report["exact"], 2 * off + MARGIN * self._texel
         walls = np.array([surface.box.low, surface.box.high])[:, None, None]
         self._is_cap = (np.abs(self._corners - walls) < 1e-9 * surface.box.size).all(axis=2).any(axis=(0, 2))
         # The field's slope along the normal, so that one value tells about where the surface is.
-        shared, step = np.unique(mesh.faces, return_index=True), self._reach / 4
+        shared, step = np.unique(mesh.faces, return_index=True), self.reach / 4
         across = step * normals.reshape(-1, 3)[shared[1]]
         ahead, behind = surface.excess(vertices[shared[0]] + np.stack([across, -across]))
         slopes = np.zeros(len(vertices))
@@ -149,7 +150,7 @@ class _Baker:
 
     def _steps(self, points: Array, normals: Array, slopes: Array) -> tuple[Array, Array]:
         """By the secant method, which mostly takes two values, and by a search where that does not settle."""
-        precision, reach = _PRECISION * min(self._texel, self._reach), self._reach
+        precision, reach = _PRECISION * min(self._texel, self.reach), self.reach
         before, values = np.zeros(len(points)), self._surface.excess(points)
         rows, is_smooth = np.arange(len(points)), np.zeros(len(points), bool)
         with np.errstate(all="ignore"):
@@ -175,7 +176,8 @@ class _Baker:
         """From the field's gradient, or where it has none from the surface's heights, across one texel."""
         normals, step = np.zeros_like(guesses), self._texel / 2
         smooth, rough = (np.flatnonzero(kind & ~self._is_cap[faces]) for kind in (is_smooth, ~is_smooth))
-        normals[smooth] = self._surface.excess(points[smooth, None] + step * _TETRAHEDRON) @ _TETRAHEDRON
+        around = self._surface.excess(points[smooth, None] + step * _TETRAHEDRON)
+        normals[smooth] = around @ _TETRAHEDRON * (around != native.UNKNOWN).all(axis=1, keepdims=True)
         up = guesses[rough]
         first = unit(np.cross(up, np.eye(3)[np.abs(up).argmin(axis=1)]))
         normals[rough] = up

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,8 +13,7 @@ from ..base.errors import Error, UsageError, listed, printable, quoted
 from ..base.run import current_run, tell
 from ..base.settings import Settings
 from ..field.protocol import Field
-from ..sources.function_field import FunctionField, takes
-from ..sources.network import Network, box_of, field_of, parsed_model, with_binding
+from ..sources.network import Network, box_of, companion_of, field_of, output_names
 
 
 class Painter:
@@ -28,7 +25,7 @@ class Painter:
         self._are_logits: bool | None = None
         box = box_of(network, settings.bounds)
         if callable(settings.colors):
-            self._field: Field = _function_for(settings.colors, network, settings)
+            self._field: Field = companion_of(settings.colors, network, settings)
             owner, advice = "The function for the colours", "It must return [n, 3]."
         else:
             name, channels = self._output_for(str(settings.colors), network, settings)
@@ -41,12 +38,7 @@ class Painter:
             raise UsageError(f"{owner} has {count} channel{'s' * (count > 1)}, and a colour needs three.\n{advice}")
 
     def _output_for(self, text: str, network: Network, settings: Settings) -> tuple[str, str]:
-        if parsed := parsed_model(network):
-            outputs = [output.name for output in parsed.proto.graph.output]
-        else:
-            field = field_of(network, settings)
-            assert isinstance(field, FunctionField)
-            outputs = field.output_names()
+        outputs = output_names(network, settings)
         # A name may itself hold a colon, as TensorFlow's do.
         chosen = None if text in outputs else re.fullmatch(r"(?s)(.*):\s*(-?\d+\s*,\s*-?\d+\s*,\s*-?\d+)\s*", text)
         name = chosen[1] if chosen else text
@@ -86,19 +78,3 @@ class Painter:
                 starts = range(first, min(first + 8 * threads * step, len(points)), step)
                 parts += each(lambda at: self._field.values(points[at : at + step], views[at : at + step]), starts)
         return np.concatenate(parts)
-
-
-def _function_for(colors: Callable[..., Any], network: Network, settings: Settings) -> FunctionField:
-    """It gets points as the field does, and those of the field's keywords that it takes."""
-    settings, box = with_binding(network, settings), box_of(network, settings.bounds)
-    own = Settings(
-        channel="all",
-        like=settings.like,
-        batch_size=settings.batch_size,
-        input={name: value for name, value in (settings.input or {}).items() if takes(colors, name)},
-        view_input=settings.view_input if takes(colors, settings.view_input or "") else None,
-    )
-    result = FunctionField(colors, own, box)
-    if result.module is None and isinstance(field := field_of(network, settings), FunctionField):
-        return FunctionField(colors, replace(own, like=field.like), box)
-    return result

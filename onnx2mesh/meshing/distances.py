@@ -24,7 +24,7 @@ def steps_to_surface(surface: Surface, points: Array, normals: Array, reach: flo
         values[rows, 1] = surface.excess(ends[rows, 1])
     steps, rows = np.full(len(points), np.inf), (values[:, 1] > 0) != (here > 0)
     steps[rows] = ((surface.crossings(ends, precision, values) - points[rows]) * normals[rows]).sum(axis=1)
-    return steps
+    return np.where(np.isnan(steps), np.inf, steps)
 
 
 def distances_to_surface(surface: Surface, points: Array, normals: Array, scale: float, reach: float) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from typing import Any
 
 from typing_extensions import Unpack
 
@@ -23,12 +24,13 @@ from ..mesh.placement import world_matrix
 from ..mesh.sampling import vertex_normals
 from ..sources.network import Source, is_callers, load, surface_of, with_default_output
 from ..sources.surface import Surface
+from ..sources.volume import Volume, is_volume
 from .adaptive import mesh_adaptively, mesh_within_budget
 from .advice import require_samplable
 from .baking import baked, require_room_for_texture
 from .colors import Painter
 from .exact import mesh_exactly
-from .grid import mesh_on_grid
+from .grid import mesh_of_samples, mesh_on_grid
 from .plan import Plan, make_plan
 from .solid import Solid
 
@@ -36,7 +38,7 @@ from .solid import Solid
 _SAMPLING_SHARE = 0.45
 
 
-def extract(model: Source, **options: Unpack[Options]) -> Mesh:
+def extract(model: Source | Any, **options: Unpack[Options]) -> Mesh:
     """The mesh of a model's level set.
 
     `model` is an ONNX model (a path, bytes or a `ModelProto`), a `Network` from `load`, a PyTorch module, a function of
@@ -85,16 +87,27 @@ def extract(model: Source, **options: Unpack[Options]) -> Mesh:
     matrix = world_matrix(settings)
     blas = nullcontext() if is_callers(model) else serial_blas()  # the caller's own function keeps its threads
     with running(settings.threads, settings.progress) as run, _memory_explained(), blas:
-        with stage("reading"):
-            network = load(model)
-            if painter := Painter(network, settings) if settings.colors is not None else None:
-                network = with_default_output(network, painter.other_output)
-            surface = surface_of(network, settings)
-        mesh = _carried_out(make_plan(surface, settings), surface, settings)
+        mesh, surface, painter = (_of_array if is_volume(model) else _of_model)(model, settings)
         mesh = _finished(replace(mesh, _given_up=settings.up), surface, painter, matrix, settings)
     mesh.report.update({"up": settings.up or "y", "seconds": run.seconds})
     log_warnings(mesh.report["warnings"])
     return mesh
+
+
+def _of_model(model: Source, settings: Settings) -> tuple[Mesh, Surface | None, Painter | None]:
+    with stage("reading"):
+        network = load(model)
+        if painter := Painter(network, settings) if settings.colors is not None else None:
+            network = with_default_output(network, painter.other_output)
+        surface = surface_of(network, settings)
+    return _carried_out(make_plan(surface, settings), surface, settings), surface, painter
+
+
+def _of_array(array: Any, settings: Settings) -> tuple[Mesh, Surface | None, Painter | None]:
+    with stage("reading"):
+        volume, colors = Volume(array, settings), settings.colors
+        painter = Painter(load(colors), Settings(colors=colors, bounds=volume.box.bounds)) if callable(colors) else None
+    return mesh_of_samples(volume, settings), None, painter
 
 
 @contextmanager
@@ -160,18 +173,22 @@ def _exact(solid: Solid, tolerance: float | None, settings: Settings) -> Mesh:
     return mesh
 
 
-def _finished(mesh: Mesh, surface: Surface, painter: Painter | None, matrix: Array | None, settings: Settings) -> Mesh:
+def _finished(
+    mesh: Mesh, surface: Surface | None, painter: Painter | None, matrix: Array | None, settings: Settings
+) -> Mesh:
     """With its colours, normals and textures, and in world space."""
     if painter:
         with stage("colouring"):
-            mesh = replace(mesh, colors=painter.paint(mesh.vertices, -vertex_normals(mesh.vertices, mesh.faces)))
+            reach = 2 * (mesh.report.get("tolerance") or mesh.report.get("max_distance") or 0)
+            points = surface.where_known(mesh.vertices, reach or surface.box.size / 100) if surface else mesh.vertices
+            mesh = replace(mesh, colors=painter.paint(points, -vertex_normals(mesh.vertices, mesh.faces)))
             mesh.report["warnings"] += painter.warnings
     if matrix is not None:
         with stage("placing"):
             mesh = remeasured(transformed(mesh, matrix))
             mesh.report["transform"] = matrix.tolist()
     mesh = with_normals(mesh) if settings.normals else mesh
-    if settings.texture:
+    if settings.texture and surface:
         with stage("baking"):
             mesh = baked(mesh, surface, painter, int(settings.texture), matrix)
     return mesh

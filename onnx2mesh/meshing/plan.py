@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..base.errors import ModelError
+from ..base.errors import ModelError, UsageError
 from ..base.options import Method
 from ..base.reports import PlanFacts
 from ..base.run import stage
@@ -42,9 +42,15 @@ def make_plan(surface: Surface, settings: Settings) -> Plan:
     tolerance = None if wanted is None else tolerance_in(box.size, wanted)
     if settings.method == "grid":
         return Plan("grid", None, "it was asked for")
+    must_be_exact = bool(settings.method == "exact" or settings.certify or settings.weld is not None)
     if settings.method == "adaptive":
         return Plan("adaptive", tolerance or tolerance_in(box.size, DEFAULT_TOLERANCE), "it was asked for")
-    must_be_exact = bool(settings.method or settings.certify or settings.weld is not None)
+    if surface.is_masked and must_be_exact:
+        raise UsageError("A masked field has no exact mesh. Drop --mask, or --method, --certify and --weld.")
+    if surface.is_masked and tolerance is None and not settings.faces:
+        raise UsageError(f"A masked field has no exact mesh.\nAdd --tolerance {DEFAULT_TOLERANCE}, or --faces.")
+    if surface.is_masked:
+        return Plan("adaptive", tolerance, "a mask was given")
     if surface.field.is_callers and tolerance is not None and not must_be_exact:
         return Plan("adaptive", tolerance, "the caller's own field is sampled as it is")
     if settings.feature_size is not None and tolerance is not None and not must_be_exact:

@@ -16,6 +16,10 @@ def is_tensor(value: object) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
+def is_array(value: object) -> bool:
+    return all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__")) and not callable(value)
+
+
 def compiles_each_shape(like: object) -> bool:
     return isinstance(like, getattr(sys.modules.get("jax"), "Array", ()))
 

@@ -14,12 +14,13 @@ from typing_extensions import Unpack
 
 from ..base.arrays import Array
 from ..base.box import Box
-from ..base.errors import ModelError, UsageError, quoted
+from ..base.errors import ModelError, UsageError, listed, quoted
 from ..base.options import BindingOptions
 from ..base.run import running
 from ..base.settings import Binding, Settings
 from ..frontend import Model, NotPiecewiseLinear, OnnxSource, read_model
-from .function_field import FunctionField
+from .function_field import FunctionField, takes
+from .libraries import is_array
 from .onnx_field import OnnxField
 from .surface import Surface
 
@@ -118,8 +119,45 @@ def field_of(network: Network, settings: Settings) -> OnnxField | FunctionField:
     return FunctionField(network._model, settings, box)
 
 
+def output_names(network: Network, settings: Settings) -> list[str]:
+    if parsed := parsed_model(network):
+        return [output.name for output in parsed.proto.graph.output]
+    return cast(FunctionField, field_of(network, settings)).output_names()
+
+
+def companion_of(function: Callable[..., Any], network: Network, settings: Settings) -> FunctionField:
+    """A function that gets points as the network does, and those of its keywords that it takes."""
+    settings, box = with_binding(network, settings), box_of(network, settings.bounds)
+    own = Settings(
+        channel="all",
+        like=settings.like,
+        batch_size=settings.batch_size,
+        input={name: value for name, value in (settings.input or {}).items() if takes(function, name)},
+        view_input=settings.view_input if takes(function, settings.view_input or "") else None,
+    )
+    result = FunctionField(function, own, box)
+    if result.module is None and is_callers(network):
+        return FunctionField(function, replace(own, like=cast(FunctionField, field_of(network, settings)).like), box)
+    return result
+
+
 def surface_of(network: Network, settings: Settings) -> Surface:
-    return Surface(field_of(network, settings), box_of(network, settings.bounds), settings.level, settings.inside)
+    if settings.spacing is not None:
+        raise UsageError("--spacing is for an array of samples. A model's box is given by --bounds.")
+    box, mask = box_of(network, settings.bounds), settings.mask
+    if isinstance(mask, str | int) and mask != "finite":
+        if (mask := str(mask)) not in (outputs := output_names(network, settings)):
+            raise UsageError(f"--mask takes finite or an output's name: {listed(outputs)}, not {quoted(mask)}.")
+        if len(others := [name for name in outputs if name not in (mask, settings.colors)]) == 1:
+            network = with_default_output(network, others[0])
+        mask = field_of(network, replace(settings, output=mask, channel="all"))
+    elif callable(mask):
+        mask = companion_of(mask, network, settings)
+    elif mask is not None and not isinstance(mask, str):
+        raise UsageError("For a model, --mask takes a function of the points, an output's name, or finite.")
+    if mask not in (None, "finite") and (count := mask.values(box.spread(2)).shape[1]) != 1:
+        raise UsageError(f"The mask has {count} channels. It must have one value for each point.")
+    return Surface(field_of(network, settings), box, settings.level, settings.inside, mask)
 
 
 def load(model: Source, **binding: Unpack[BindingOptions]) -> Network:
@@ -129,6 +167,8 @@ def load(model: Source, **binding: Unpack[BindingOptions]) -> Network:
     """
     if isinstance(model, Network):
         return Network(model._model, model._merged(Binding.of(binding)))
+    if is_array(model):
+        raise UsageError("An array of samples is no model. Only `extract` takes one.")
     if _is_exported(model):
         return Network(read_model(cast(ExportedProgram, model).model_proto), Binding.of(binding))
     return Network(model if callable(model) else read_model(cast(OnnxSource, model)), Binding.of(binding))

@@ -9,11 +9,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from types import MethodType
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, unit
 from ..base.box import Box
 from ..base.errors import ModelError
 from ..base.options import Inside
@@ -22,7 +22,7 @@ from ..base.run import tell
 from ..cpu import native, runner
 from ..field.ir import LayerIR
 from ..field.protocol import Ending, Field, union_of, united_values
-from ..field.side import Side, choose_side
+from ..field.side import Side, choose_side, wall_points
 from ..frontend.lowering import require_agreement
 from .layered import LayeredField
 
@@ -34,7 +34,15 @@ _CHECKED_VERTICES, _CHECKED_VERTICES_OF_A_MODULE = 256, 2**14
 class Surface:
     """Nothing is evaluated until it is needed, so that a fault in a model is first met where it is best explained."""
 
-    def __init__(self, field: Field, box: Box, level: float | None = None, inside: Inside | None = None) -> None:
+    def __init__(
+        self,
+        field: Field,
+        box: Box,
+        level: float | None = None,
+        inside: Inside | None = None,
+        mask: Field | Literal["finite"] | None = None,
+    ) -> None:
+        self.is_masked, self._mask = mask is not None, None if isinstance(mask, str) else mask
         self.field, self.box, self.is_level_given = field, box, level is not None
         self._given_level, self._given_inside = level, inside
         self.evaluations, self.lowest, self.highest = 0, np.inf, -np.inf
@@ -43,9 +51,16 @@ class Surface:
 
     @cached_property
     def first_sample(self) -> tuple[Array, Array]:
-        """Points all over the box, and the channels there."""
-        points = self._domain.clamped(self.box.spread(512))
-        return points, self.channels(points)
+        """Points all over the box, and the channels there. Those that a mask hides are left out, unless all are."""
+        for count in (512, 2**15):
+            channels = self.channels(points := self._domain.clamped(self.box.spread(count)))
+            if not self.is_masked or (is_known := ~np.isnan(channels).any(axis=1)).sum() >= 16:
+                break
+        return (points[is_known], channels[is_known]) if self.is_masked and is_known.any() else (points, channels)
+
+    @property
+    def is_shareable(self) -> bool:
+        return self.field.traits.is_shareable and (self._mask is None or self._mask.traits.is_shareable)
 
     @cached_property
     def ending(self) -> Ending | None:
@@ -72,8 +87,11 @@ class Surface:
         def above_level(points: Array) -> Array:
             return self._in_batches(lambda batch: combine(self.channels(batch)), self._domain.clamped(points)) - level
 
-        level = self.level
-        return choose_side(above_level, combine(self.first_sample[1]) - level, self.box, inside)
+        level, (walls, areas) = self.level, wall_points(self.box)
+        if not (within := combine(self.first_sample[1]) - level).all():  # a flat region may hide a small shape
+            within = above_level(self.box.spread(2**15))
+        usual: Inside = "positive" if self.ending else "negative"
+        return choose_side(above_level(walls), areas, within, inside, usual if self.is_masked else None)
 
     def lowered(self) -> LayerIR:
         self._layers = self._layers or self.field.lowered(self.box, lambda: self.side.inside)
@@ -100,16 +118,13 @@ class Surface:
         return other
 
     def facts(self) -> SurfaceFacts:
-        side = self.side
-        return {
-            "level": self.level,
-            "inside": side.inside,
-            "solid": side.describe(self.level),
-            "bounds": self.box.bounds,
-        }
+        return self.side.facts(self.level, self.box)
 
     def excess(self, points: Array) -> Array:
-        """Positive outside the solid, at [..., 3] points. A point beyond the box gets the value on the nearest wall."""
+        """Positive outside the solid, at [..., 3] points. A point beyond the box gets the value on the nearest wall.
+
+        One that the mask hides gets `native.UNKNOWN`.
+        """
         self.side  # noqa: B018 (decided before several threads ask for it)
         return self._in_batches(self._excess, points.reshape(-1, 3)).reshape(points.shape[:-1])
 
@@ -130,7 +145,7 @@ class Surface:
     def crossings(self, segments: Array, precision: float, values: Array | None = None) -> Array:
         """Where the surface cuts those of the [n, 2, 3] segments whose ends lie on opposite sides.
 
-        `values` are those of `excess` at their ends, if they are known.
+        `values` are those of `excess` at their ends, if they are known. A row is NaN if the mask hides it.
         """
         values = self.excess(segments) if values is None else values
         is_cut = (values[:, 0] > 0) != (values[:, 1] > 0)
@@ -146,7 +161,23 @@ class Surface:
             [np.delete(index, -1, axis).reshape(-1, 1) + np.array([0, size ** (2 - axis)]) for axis in range(3)]
         )
         edges = edges[(values[edges[:, 0]] > 0) != (values[edges[:, 1]] > 0)]
-        return self.crossings(points[edges], precision, values[edges])
+        found = self.crossings(points[edges], precision, values[edges])
+        return found[~np.isnan(found[:, 0])]
+
+    def beside(self, points: Array, reach: float, is_known: bool) -> tuple[Array, Array]:
+        """The points, each moved by up to `reach` to where the field `is_known` or is not; and which found no place."""
+        points, rows = points.copy(), np.arange(len(points))
+        ways = unit(np.delete(np.indices((3, 3, 3)).reshape(3, -1).T - 1.0, 13, axis=0))
+        for steps in (np.zeros((1, 3)), *(share * reach * ways for share in (1 / 8, 1 / 4, 1 / 2, 1))):
+            trials = self._domain.clamped(points[rows, None] + steps)
+            fits = (self.excess(trials) != native.UNKNOWN) == is_known
+            is_placed = fits.any(axis=1)
+            points[rows[is_placed]], rows = trials[is_placed, fits[is_placed].argmax(axis=1)], rows[~is_placed]
+        return points, rows
+
+    def where_known(self, points: Array, reach: float) -> Array:
+        """A mesh's border may reach a little beyond the mask, where nothing that the model gives has a meaning."""
+        return self.beside(points, reach, True)[0] if self.is_masked else points
 
     def is_cap(self, points: Array, normals: Array, tolerance: float) -> Array:
         """Which points of a mesh lie on a wall with the solid behind them, where a cap is right."""
@@ -164,39 +195,57 @@ class Surface:
     def _sampled(self, function: Callable[[Array], Array]) -> native.SampledField:
         # Weakly, since Python cannot collect a cycle through the kernel's object, as a kept exception would make.
         weak: Any = weakref.WeakMethod(function) if isinstance(function, MethodType) else weakref.ref(function)
-        traits = self.field.traits
-        return native.SampledField(lambda points: weak()(points), traits.batch_size, traits.is_shareable)
+        return native.SampledField(lambda points: weak()(points), self.field.traits.batch_size, self.is_shareable)
 
     def _in_batches(self, function: Callable[[Array], Array], points: Array) -> Array:
         return native.evaluate(self.runner(), self._sampled(function), np.ascontiguousarray(points, float))
 
     def channels(self, points: Array) -> Array:
-        """The field's values for one batch, counted."""
+        """The field's values for one batch, counted. They are NaN where the mask hides it, and it is not run there."""
+        if self._mask is None:
+            return self._counted(points)
+        is_known = self._mask.values(points)[:, 0] > 0
+        known = self._counted(points[is_known]) if is_known.any() else np.empty((0, 1))
+        self._refuse_nan(points[is_known], known.min(axis=1))
+        channels = np.full((len(points), known.shape[1]), np.nan)
+        channels[is_known] = known
+        return channels
+
+    def _counted(self, points: Array) -> Array:
         channels = self.field.values(points)
         with self._counting:
             self.evaluations += len(points)
         return channels
 
-    def _values(self, points: Array) -> Array:
-        points = self._domain.clamped(points)
-        values = union_of(self.channels(points), self.side.inside)
-        low, high = float(values.min()), float(values.max())
-        if np.isnan(low):
+    def _refuse_nan(self, points: Array, values: Array) -> None:
+        if np.isnan(values).any():
             place = " ".join(f"{value:g}" for value in points[np.isnan(values)][0])
             raise ModelError(
-                f"The model's output is NaN at {place}, in the box {self.box}.\n"
-                "Check its weights and inputs, or choose --bounds where it is defined."
+                f"The model's output is NaN at {place}, in the box {self.box}.\nCheck its weights and inputs, or "
+                "choose --bounds where it is defined. To mesh only where it is not NaN, give --mask finite."
             )
+
+    def _values(self, points: Array) -> Array:
+        points = self._domain.clamped(points)
+        known = values = union_of(self.channels(points), self.side.inside)
+        if self.is_masked:
+            known = values[~np.isnan(values)]
+        low, high = float(known.min(initial=np.inf)), float(known.max(initial=-np.inf))
+        if np.isnan(low):
+            self._refuse_nan(points, values)
         with self._counting:
             self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
         return values if max(-low, high) < _LARGEST else np.clip(values, -_LARGEST, _LARGEST)
 
+    def _marked(self, excess: Array) -> Array:
+        return np.where(np.isnan(excess), native.UNKNOWN, excess) if self.is_masked else excess
+
     def _excess(self, points: Array) -> Array:
-        return self.side.excess_of(self._values(points) - self.level)
+        return self._marked(self.side.excess_of(self._values(points) - self.level))
 
     def _straightened(self, points: Array) -> Array:
         values = self._values(points)
         ratios = np.maximum(values, 1e-30) / self.level
         if self.ending == "probability":
             ratios *= (1 - self.level) / np.maximum(1 - values, 1e-8)
-        return np.asarray(self.side.sign * np.log(ratios))
+        return self._marked(self.side.sign * np.log(ratios))

@@ -17,6 +17,7 @@ from ..base.errors import UsageError, quoted
 from ..formats import read_array
 from ..frontend.reading import MODEL_EXTENSIONS
 from ..mesh.placement import UP_AXES
+from ..sources.volume import is_volume
 from . import provenance
 from .cluster import on_cluster
 from .processes import on_processes
@@ -29,12 +30,18 @@ def plan(
     """A task for each model, named or in a named folder, and for each row of the codes."""
     models: list[Path] = []
     for source in sources:
-        models += (
-            sorted(p for p in source.iterdir() if p.suffix.lower() in MODEL_EXTENSIONS) if source.is_dir() else [source]
-        )
+        if not source.is_dir():
+            models.append(source)
+            continue
+        files = sorted(source.iterdir())
+        # Beside models, arrays are their codes.
+        models += [p for p in files if p.suffix.lower() in MODEL_EXTENSIONS] or filter(is_volume, files)
     models = list(dict.fromkeys(models))
+    if is_volume(options.get("mask")):
+        models = [model for model in models if model.resolve() != Path(options["mask"]).resolve()]
+        options = options | {"mask": read_array(options["mask"]) > 0}
     if not models:
-        raise UsageError("There are no ONNX files to mesh.")
+        raise UsageError("There are no ONNX or .npy files to mesh.")
     # Read here, since a worker on another machine may not see the files.
     inputs = {
         name: read_array(value) if isinstance(value, Path) else np.asarray(value, float)

@@ -23,7 +23,7 @@ from ..mesh.mesh import as_mesh, has_mesh_arrays
 from ..mesh.placement import upright_in, world_matrix
 from ..mesh.reading import MIXED_WINDING
 from ..mesh.sampling import distances_to, sample_points, vertex_normals
-from ..mesh.topology import topology_of
+from ..mesh.topology import rim_edges, topology_of
 from ..meshing.advice import require_samplable
 from ..meshing.distances import distances_to_surface, steps_to_surface, widest_gaps
 from ..meshing.noise import reachable_tolerance
@@ -70,7 +70,7 @@ def check(
         own = mesh.report.get("tolerance") if isinstance(mesh, Mesh) else None
         tolerance = tolerance_in(surface.box.size, (own or "0.001%") if tolerance is None else tolerance)
         try:
-            precise = surface.in_float64(surface.lowered())
+            precise = surface if surface.is_masked else surface.in_float64(surface.lowered())
         except NotPiecewiseLinear:
             precise = surface
             require_samplable(surface, "cpu")
@@ -105,10 +105,15 @@ def _verdict(
     to_model = np.abs(steps_to_surface(surface, points, normals, reach, tolerance / 256))
     _look_around(surface, points, normals, to_model, tolerance)
     leads = _farthest_from(surface, fine, step, vertices, faces, samples)
-    to_mesh = distances_to(surface.crossings(leads, tolerance / 256), vertices, faces)
+    roots = surface.crossings(leads, tolerance / 256)
+    to_mesh = distances_to(roots[~np.isnan(roots[:, 0])], vertices, faces)
 
-    found = topology_of(vertices, faces, box)
+    found = topology_of(vertices, faces, box, surface.is_masked)
     failures = list(found.faults)
+    if surface.is_masked:
+        middles = vertices[rim_edges(faces)].mean(axis=1)
+        if holes := len(surface.beside(middles[~box.is_on_wall(middles)], 2 * tolerance, is_known=False)[1]):
+            failures.append(f"{holes} edges border a hole where the field is known")
     if (off := to_model > tolerance).any():
         failures.append(f"{off.sum()} of {len(to_model)} mesh points are off the model's surface, or face inward")
     if (

@@ -15,8 +15,9 @@ from pathlib import Path
 from typing import Any
 
 from ..base.errors import Error, in_flags, missing_extra, printable, quoted
-from ..base.files import replacing_together
+from ..base.files import read_bytes, replacing_together
 from ..frontend import read_model
+from ..sources.volume import is_volume
 from . import provenance
 from .tasks import CRASHED, Record, Task, mesh_to_file
 
@@ -85,7 +86,7 @@ def _on_client(client: Any, waiting: deque[Task], running: dict[Any, Task]) -> G
     @functools.lru_cache(maxsize=1)
     def sent(model: Path) -> Any:
         # A task's result, unlike scattered data, is made again if its worker dies.
-        data = read_model(model).proto.SerializeToString()
+        data = read_bytes(model) if is_volume(model) else read_model(model).proto.SerializeToString()
         return client.submit(bytes, data, key=f"model-{os.urandom(8).hex()}")
 
     while waiting or running:

@@ -18,6 +18,9 @@ from ..base.errors import Error, quoted
 from ..base.files import replacing
 from ..base.settings import Settings
 from ..base.version import VERSION
+from ..formats.binary_arrays import mapped_npy
+from ..frontend import read_model
+from ..sources.volume import is_volume
 
 _FORMAT = 1
 _WITHOUT_EFFECT = ("threads", "device", "max_cells", "batch_size", "progress")
@@ -26,10 +29,13 @@ Recipe = dict[str, Any]
 
 
 def model_digest(path: Path) -> str | None:
-    """Of the graph with its external data; None if it cannot be read."""
-    from ..frontend import read_model
-
+    """Of the graph with its external data, or of the samples; None if it cannot be read."""
     try:
+        if is_volume(path):
+            samples = mapped_npy(path)
+            digest = hashlib.sha256(f"{samples.shape} {samples.strides} {samples.dtype}".encode())
+            digest.update(samples.ravel("K").view(np.uint8).data)
+            return digest.hexdigest()
         return hashlib.sha256(read_model(path).proto.SerializeToString(deterministic=True)).hexdigest()
     except Error:
         return None

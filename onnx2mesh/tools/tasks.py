@@ -37,10 +37,11 @@ def _loaded(model: Path | bytes) -> Network:
 
 def mesh_to_file(model: Path | bytes, output: Path, options: dict[str, Any]) -> Record:
     from ..meshing.pipeline import extract
+    from ..sources.volume import is_volume
 
     keep_warnings_to_reports()
     try:
-        mesh = extract(_loaded(model), **options)
+        mesh = extract(model if is_volume(model) else _loaded(model), **options)
         mesh.save(output)
     except Exception as error:
         return {"status": "failed", "error": in_flags(error) if isinstance(error, Error) else printable(repr(error))}

@@ -29,7 +29,7 @@ _REWORDED = {
     r"Give .* --input .*=FILE\.npy\.": 'Pick it in "Code for", and press "Upload code".',
     r"and give the others with --input NAME=FILE\.npy": 'and give the others with "Upload code"',
     r"; `onnx2mesh inspect` lists them all": "",
-    r", or raise --max-cells|, or use fewer --threads|, or give --weld 0": "",
+    r", or raise --max-cells|, or use fewer --threads|, or give --weld 0| To mesh only .* --mask finite\.": "",
     r"--method adaptive": "--tolerance",
     r"add --tolerance (\S+)": r'set "Tolerance" to \1',
     r", or lower --faces": ', or "Tolerance"',

@@ -10,6 +10,7 @@ from safetensors.numpy import save_file
 
 import onnx2mesh
 from onnx2mesh.formats import read_array
+from onnx2mesh.formats.clouds import read_cloud
 
 from ..networks import Graph, diamond_field
 
@@ -73,5 +74,5 @@ def test_a_pickle_is_not_opened_and_the_line_that_converts_it_works(tmp_path):
 @pytest.mark.parametrize("row", [",2,3", "1,,3", "1,2,"])
 def test_a_first_row_with_an_empty_cell_is_not_dropped(tmp_path, header, row):
     (path := tmp_path / "cloud.csv").write_text(f"{header}{row}\n4,5,6\n7,8,9.5\n")
-    with pytest.raises(onnx2mesh.Error, match=f"Line {1 + bool(header)} "):
-        read_array(path)
+    with pytest.raises(onnx2mesh.Error, match=r"empty cell|missing"):
+        read_cloud(path)

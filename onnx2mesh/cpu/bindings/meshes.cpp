@@ -111,10 +111,11 @@ void bind_meshes(nb::module_& module) {
                          faces.shape(0), box_of(bounds));
     });
   });
-  module.def("decimate", [](const Runner& run, Vertices points, Faces faces, std::size_t target, double distance) {
+  module.def("decimate", [](const Runner& run, Vertices points, Faces faces, std::size_t target, double distance,
+                            bool pins_border) {
     return arrays_of(run([&](Job& job) {
-      TriangleMesh mesh = decimate(job, view_of(points, faces), target, distance);
-      flip_needles(job, mesh);
+      TriangleMesh mesh = decimate(job, view_of(points, faces), target, distance, pins_border);
+      if (!pins_border) flip_needles(job, mesh);
       return mesh;
     }));
   });

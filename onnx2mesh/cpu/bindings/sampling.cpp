@@ -115,6 +115,7 @@ nb::tuple gaps_at(const Runner& runner, const PythonField& source, Points points
 }  // namespace
 
 void bind_sampling(nb::module_& module) {
+  module.attr("UNKNOWN") = kUnknown;
   nb::exception<TooManySamples>(module, "TooManySamples");
   nb::exception<TooManyCubes>(module, "TooManyCubes");
   nb::class_<PythonField>(module, "SampledField").def(nb::init<nb::callable, std::size_t, bool>());

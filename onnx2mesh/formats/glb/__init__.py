@@ -4,6 +4,6 @@ Guarantees: what is read is the default scene as a viewer shows it at rest, or e
 """
 
 from .reading import read
-from .writing import write
+from .writing import offset_of, write
 
-__all__ = ["read", "write"]
+__all__ = ["offset_of", "read", "write"]

@@ -18,8 +18,15 @@ _UINT32, _FLOAT32, _INDEX_BUFFER, _VERTEX_BUFFER = 5125, 5126, 34963, 34962
 _SAMPLER = {"magFilter": 9729, "minFilter": 9987, "wrapS": 33071, "wrapT": 33071}  # trilinear, clamped to the edge
 
 
+def offset_of(vertices: Array) -> Array:
+    """What the node adds to the positions. A mesh that is far from the origin would lose its detail in float32."""
+    low, high = (vertices.min(axis=0), vertices.max(axis=0)) if len(vertices) else np.zeros((2, 3))
+    return np.asarray((low + high) / 2 * (np.abs(low + high).max() > 8 * (high - low).max()))
+
+
 def write(geometry: Geometry) -> Chunks:
     faces, attributes = _attributes_of(geometry)
+    attributes["POSITION"] = attributes["POSITION"] - (offset := offset_of(geometry.vertices))
     blobs, views, accessors = list[bytes](), list[dict[str, int]](), list[dict[str, Any]]()
 
     def add_view(data: bytes, **about: int) -> int:
@@ -54,7 +61,7 @@ def write(geometry: Geometry) -> Chunks:
         "asset": {"version": "2.0", "generator": "onnx2mesh"},
         "scene": 0,
         "scenes": [{"nodes": [0]}],
-        "nodes": [{"mesh": 0}],
+        "nodes": [{"mesh": 0, "translation": offset.tolist()} if offset.any() else {"mesh": 0}],
         "meshes": [{"primitives": [{"attributes": places, "indices": indices, "material": 0, "mode": 4}]}],
         "materials": [material],
         "accessors": accessors,

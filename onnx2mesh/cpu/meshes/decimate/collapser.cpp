@@ -230,6 +230,22 @@ bool Collapser::keeps_edges_near(const Point& point) const {
   });
 }
 
+// Nor do witnesses see an edge that cuts across a bay of a border.
+bool Collapser::keeps_border_near(Index edge, const Point& point) const {
+  const auto is_near = [&](Index vertex) {
+    if (mesh_.kind(vertex) == mesh_.kInner) return true;
+    const Vec3 way = work_.points[vertex] - point;
+    const int steps = std::min(int(length(way) / work_.limit / 2) + 2, 32);
+    for (int step = 1; step < steps; ++step)
+      if (!work_.is_near_input(point + double(step) / steps * way)) return false;
+    return true;
+  };
+  const Index start = mesh_.from(edge), end = mesh_.to(edge);
+  if (mesh_.kind(start) == mesh_.kInner && mesh_.kind(end) == mesh_.kInner) return true;
+  return std::all_of(neighbours_[0].begin(), neighbours_[0].end(), is_near) &&
+         std::all_of(neighbours_[1].begin(), neighbours_[1].end(), is_near);
+}
+
 bool Collapser::keeps_witnesses(Index edge, const Point& point, bool is_curved) {
   // Witnesses do not see a spike, which planes that meet at a small angle can ask for.
   const Point &start = work_.points[mesh_.from(edge)], &end = work_.points[mesh_.to(edge)];
@@ -238,7 +254,7 @@ bool Collapser::keeps_witnesses(Index edge, const Point& point, bool is_curved) 
   for (const Index side : {edge, mesh_.twin(edge)})
     if (side != kNone) witness_check_.add_face_that_goes(side / 3);
   for (const Spoke& spoke : spokes_) witness_check_.add_face(spoke.edge / 3, {point, spoke.ahead, spoke.behind});
-  if (!witness_check_.finds_homes(work_.witnesses) || !stays_near_input(point) ||
+  if (!witness_check_.finds_homes(work_.witnesses) || !stays_near_input(point) || !keeps_border_near(edge, point) ||
       (is_curved && !keeps_edges_near(point)))
     return false;
   witness_check_.move_witnesses(work_.witnesses);

@@ -43,6 +43,7 @@ class Collapser {
   bool keeps_shape(const Point& point, double least) const;
   bool stays_close(Index edge, const Placement& placement, Anchor& anchor);
   bool stays_near_input(const Point& point) const;
+  bool keeps_border_near(Index edge, const Point& point) const;
   bool keeps_edges_near(const Point& point) const;
   bool keeps_witnesses(Index edge, const Point& point, bool is_curved = false);
   bool blunt(Point& point) const;

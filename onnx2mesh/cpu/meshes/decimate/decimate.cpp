@@ -73,7 +73,9 @@ class Decimation {
         faces_(input.faces),
         part_of_(input.vertices) {}
 
-  TriangleMesh run() {
+  TriangleMesh run(bool pins_border) {
+    for (Index vertex = 0; pins_border && vertex < part_of_.size(); ++vertex)
+      if (work_.mesh.kind(vertex) != HalfEdgeMesh::kInner) work_.strikes[vertex] = 255;
     const double distance = work_.reference ? work_.reference->distance : 0;
     const auto cost_of = [&](double error) { return work_.reference ? error * error * distance * distance : kAnyCost; };
     // Flat faces need no distance check, which is slow on large ones and fails at some sharp corners.
@@ -206,12 +208,12 @@ bool is_mostly_needles(const TriangleMesh& mesh) {
 
 }  // namespace
 
-TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double distance) {
+TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double distance, bool pins_border) {
   input.check(job);
   job.progress = std::int64_t(input.faces);
   if (!input.faces) return {};
-  TriangleMesh result = Decimation(job, input, faces, distance).run();
-  if (distance == 0 || !is_mostly_needles(result)) return result;
+  TriangleMesh result = Decimation(job, input, faces, distance).run(pins_border);
+  if (distance == 0 || pins_border || !is_mostly_needles(result)) return result;
   // The fences of a needle are nearly parallel, and then cut far from it, so the check refuses good collapses. Here
   // they are checked at the vertices and the faces' middles only, and the outcome as a whole.
   std::vector<Evidence> middles;

@@ -70,7 +70,8 @@ Quadric WorkingMesh::quadric_at(Index vertex) const {
     const Vec3 normal = cross(ahead, behind), up = unit_or_zero(normal);
     const double area = dot(normal, up);
     sum = sum + Quadric::of_plane(point + (evidence_ ? scale * evidence_for(edge / 3).lift : 0) * up, up, area);
-    if (mesh.kind(vertex) == HalfEdgeMesh::kInner) return;
+    // A sampled border that is on no wall is ragged, and the planes of its steps would keep them all.
+    if (mesh.kind(vertex) == HalfEdgeMesh::kInner || (evidence_ && !sites[vertex].walls)) return;
     // A plane that stands on a border edge keeps the border in its place.
     if (mesh.twin(edge) == kNone) sum = sum + Quadric::of_plane(point, unit_or_zero(cross(normal, ahead)), area);
     if (mesh.twin(mesh.previous(edge)) == kNone)

@@ -1,5 +1,7 @@
 #include "cpu/sampling/contour/contour.h"
 
+#include "cpu/sampling/contour/border.h"
+
 namespace o2m {
 namespace {
 
@@ -30,9 +32,9 @@ std::vector<Triangle> caps_of(const Samples& samples, const Point* points) {
         const Index from = cell[face[at]], to = cell[face[(at + 1) % 3]];
         if (!samples.is_outside(from)) polygon[3] = polygon[count++] = Index(samples.roots.size()) + from;
         if (samples.is_outside(from) != samples.is_outside(to))
-          polygon[3] = polygon[count++] = samples.rooted_edges.find(from, to);
+          polygon[3] = polygon[count++] = samples.root_on(from, to);
       }
-      if (!count) continue;
+      if (!count || std::count(polygon.begin(), polygon.end(), kNone)) continue;
       found.resize(found.size() + count - 2);
       triangulate(polygon, points, &found[found.size() - (count - 2)]);
     }
@@ -58,7 +60,7 @@ TriangleMesh without_unused(Job& job, const Buffer<Point>& points, Buffer<Triang
 
 }  // namespace
 
-FineMesh contour(const Samples& samples, bool cap) {
+FineMesh contour(const Samples& samples) {
   Job& job = samples.job;
   const std::vector<Index> pieces = samples.current_pieces();
   const Buffer<Index> starts =
@@ -74,15 +76,16 @@ FineMesh contour(const Samples& samples, bool cap) {
     for (Index face = starts[at]; face < starts[at + 1]; ++face)
       evidence[face] = {piece.peak, piece.has_peak && face == starts[at] + is_past_diagonal, piece.lift, piece.doubt};
   });
-  Buffer<Point> with_corners;
-  if (cap) {
-    with_corners = samples.roots;
-    with_corners.insert(with_corners.end(), samples.cells.points.begin(), samples.cells.points.end());
-    const std::vector<Triangle> caps = caps_of(samples, with_corners.data());
-    triangles.insert(triangles.end(), caps.begin(), caps.end());
-    evidence.resize(triangles.size(), Evidence{});
+  FineMesh fine = {{samples.roots, std::move(triangles)}, std::move(evidence)};
+  if (samples.has_caps) {
+    fine.mesh.points.insert(fine.mesh.points.end(), samples.cells.points.begin(), samples.cells.points.end());
+    const std::vector<Triangle> caps = caps_of(samples, fine.mesh.points.data());
+    fine.mesh.triangles.insert(fine.mesh.triangles.end(), caps.begin(), caps.end());
+    fine.evidence.resize(fine.mesh.triangles.size(), Evidence{});
   }
-  return {without_unused(job, cap ? with_corners : samples.roots, std::move(triangles)), std::move(evidence)};
+  if (samples.has_lost_roots) tidy_border(job, fine, samples.cells.box, 2 * samples.finest);
+  fine.mesh = without_unused(job, fine.mesh.points, std::move(fine.mesh.triangles));
+  return fine;
 }
 
 }  // namespace o2m

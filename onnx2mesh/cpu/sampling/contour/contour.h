@@ -12,7 +12,6 @@ struct FineMesh {
   Buffer<Evidence> evidence;  // for each face
 };
 
-// With `cap`, the solid's faces on the box's walls are included.
-FineMesh contour(const Samples& samples, bool cap);
+FineMesh contour(const Samples& samples);
 
 }  // namespace o2m

@@ -123,8 +123,7 @@ class Region {
     for (const Index vertex : part) {
       find_link(vertex);
       for (const Index other : link_)
-        if (const Index root = samples_.rooted_edges.find(vertex, other); root != kNone)
-          extent.include(samples_.roots[root]);
+        if (const Index root = samples_.root_on(vertex, other); root != kNone) extent.include(samples_.roots[root]);
     }
     return extent.size();
   }

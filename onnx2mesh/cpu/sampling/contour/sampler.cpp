@@ -45,7 +45,7 @@ void survey_slopes(Samples& samples) {
 SampledMesh sample(Job& job, const SampledField& field, const Box& box, const SamplingPlan& plan,
                    bool drops_thin_sheets) {
   SampledMesh result;
-  Samples samples(job, field, box, plan.tolerance, plan.feature_size, drops_thin_sheets);
+  Samples samples(job, field, box, plan, drops_thin_sheets);
   const auto stage = [&](const char* name, const auto& work) {
     counted(result.counters, name, samples.field, work);
     if (plan.checks) samples.check();
@@ -96,7 +96,7 @@ SampledMesh sample(Job& job, const SampledField& field, const Box& box, const Sa
   }
 
   stage("regularise", [&] { result.counters["changed signs"] = double(regularise(samples)); });
-  stage("contour", [&] { result.fine = contour(samples, plan.cap); });
+  stage("contour", [&] { result.fine = contour(samples); });
   result.counters["drops thin sheets"] = drops_thin_sheets;
   result.counters["vertices"] = double(samples.values.size());
   result.counters["tetrahedra"] = double(samples.cells.size());

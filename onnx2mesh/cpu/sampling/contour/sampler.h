@@ -7,15 +7,6 @@
 
 namespace o2m {
 
-struct SamplingPlan {
-  double tolerance;
-  double feature_size;
-  bool may_settle;   // for a coarser feature size, where the field is flat
-  std::size_t most;  // vertices and roots together
-  bool cap;
-  bool checks;  // the invariants between the stages, which is slow
-};
-
 struct SampledMesh {
   FineMesh fine;  // within the tolerance of the surface
   double feature_size;

@@ -39,7 +39,8 @@ void DistanceSearch::along_normals(std::vector<Gap>& gaps) const {
   for (Gap& gap : gaps) {
     const bool is_on_a_cap = !(gap.value > 0) && box_.walls_at(gap.on_mesh);
     gap.on_surface = gap.on_mesh, gap.distance = is_on_a_cap ? 0 : HUGE_VAL;
-    if (!is_on_a_cap) open.push_back({&gap, {{gap.on_mesh, gap.on_mesh}, {gap.value, gap.value}}});
+    if (!is_on_a_cap && gap.value != kUnknown)
+      open.push_back({&gap, {{gap.on_mesh, gap.on_mesh}, {gap.value, gap.value}}});
   }
   // In ever longer steps, since a long one could pass through a thin part.
   std::vector<Gap*> owners;
@@ -63,6 +64,7 @@ void DistanceSearch::along_normals(std::vector<Gap>& gaps) const {
   const Buffer<double> fractions =
       find_roots(job_, field_, crossing, 2 * kPrecision * scale_, std::vector<char>(crossing.size()), trusts_secants);
   for (std::size_t at = 0; at < owners.size(); ++at) {
+    if (std::isnan(fractions[at])) continue;
     owners[at]->on_surface = crossing[at].at(fractions[at]);
     owners[at]->distance = length(owners[at]->on_surface - owners[at]->on_mesh);
   }
@@ -97,6 +99,7 @@ void DistanceSearch::all_around(std::vector<Gap>& gaps, double enough,
       const double before = gap->distance;
       double highest = 0;
       for (std::size_t trial = at * kTrials; trial < (at + 1) * kTrials; ++trial) {
+        if (values[trial] == kUnknown) continue;
         const Vec3 step = points[trial] - gap->on_mesh;
         const bool is_beyond = (values[trial] > 0) != (gap->value > 0);
         if (is_beyond && length(step) < gap->distance)

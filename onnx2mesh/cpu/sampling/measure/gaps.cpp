@@ -48,7 +48,8 @@ class GapSearch {
     gaps = collect<Gap>(job_, gaps.size(), [&](std::size_t at, std::vector<Gap>& found) {
       const auto first = gaps.begin() + std::ptrdiff_t(at / kRivals * kRivals), own = gaps.begin() + std::ptrdiff_t(at);
       const auto is_worse = [&](const Gap& rival) {
-        return std::pair(std::abs(rival.value), &rival) > std::pair(std::abs(own->value), &std::as_const(*own));
+        const auto rank = [](const Gap& gap) { return std::tuple(gap.value == kUnknown, std::abs(gap.value), &gap); };
+        return rank(rival) > rank(*own);
       };
       if (at >= rivalling ||
           std::size_t(std::count_if(first, first + std::min<std::ptrdiff_t>(kRivals, gaps.end() - first), is_worse)) <

@@ -29,7 +29,7 @@ unsigned CreaseFinder::edges_near_valleys(Index cell) const {
   // Only the corners that were made at about this size tell of it. A valley's dip is in proportion to the size.
   for (const Index corner : corners)
     if (dips_[corner].edge_length < 4 * span) dip = larger(dip, dips_[corner].depth * span / dips_[corner].edge_length);
-  if (dip <= least_dip(span)) return 0;
+  if (dip <= least_dip(span) || samples_.unknowns_of(cell)) return 0;
   double distances[4];
   for (int at = 0; at < 4; ++at) distances[at] = samples_.clearance.signed_distance(samples_.values[corners[at]]);
   unsigned edges = 0;
@@ -51,8 +51,9 @@ std::vector<CreaseFinder::Suspect> CreaseFinder::near_valleys(const std::vector<
     const auto [a, b] = samples_.cells.parents[vertex];
     const auto distance = [&](Index end) { return samples_.clearance.signed_distance(samples_.values[end]); };
     const double depth = ((distance(a) + distance(b)) / 2 - distance(vertex)) * (samples_.is_outside(a) ? 1 : -1);
-    const bool counts =
-        a != b && samples_.is_outside(a) == samples_.is_outside(b) && samples_.values[a] != samples_.values[b];
+    const bool counts = a != b && samples_.is_outside(a) == samples_.is_outside(b) &&
+                        samples_.values[a] != samples_.values[b] && samples_.values[a] != kUnknown &&
+                        samples_.values[b] != kUnknown && samples_.values[vertex] != kUnknown;
     dips_[vertex] = {float(depth), counts ? float(samples_.cells.length_of({a, b})) : HUGE_VALF};
   });
   return collect<Suspect>(samples_.job, cells.size(), [&](std::size_t at, std::vector<Suspect>& found) {

@@ -61,6 +61,7 @@ void run_probes(const Samples& samples, std::vector<Probe>& probes) {
   };
   std::vector<Search> open = collect<Search>(job, probes.size(), [&](std::size_t at, std::vector<Search>& found) {
     Probe& probe = probes[at];
+    if (here[at] == kUnknown) return void(probe.miss = HUGE_VAL);
     const bool is_outside = here[at] > 0,
                may_be_a_film = std::abs(here[at]) < samples.touching(is_outside) && touches_a_film(samples, probe.cell);
     if (may_be_a_film) found.push_back({Index(at), is_outside});
@@ -84,9 +85,10 @@ void run_probes(const Samples& samples, std::vector<Probe>& probes) {
       Probe& probe = probes[number];
       // A part that is thinner than the reach may have been stepped over.
       const bool may_be_thin = !stays_in_cell && probe.corners && samples.has_cut_corner(probe.cell);
-      if ((there[at] > 0) != seeks_outside && may_be_thin) {
+      const bool is_found = (there[at] > 0) == seeks_outside && there[at] != kUnknown;
+      if (!is_found && may_be_thin) {
         open[left++] = open[at];
-      } else if ((there[at] > 0) != seeks_outside) {
+      } else if (!is_found) {
         probe.miss = HUGE_VAL;
       } else if ((here[number] > 0) != seeks_outside) {
         const double fraction = here[number] / (here[number] - there[at]);

@@ -17,6 +17,12 @@ Refiner::Finding Refiner::examine(const Sample& sample, Strictness strictness) c
   const Clearance& clearance = samples_.clearance;
   const Index cell = cells.locate(sample.point);
   const double tolerance = samples_.tolerance / (strictness == kLenient ? 1 : 2), feature_size = samples_.feature_size;
+  // The mask must not hide any of a piece. And where it hides a corner, a known sample must rule out the surface.
+  if (sample.value == kUnknown)
+    return samples_.is_crossed(cell) && cells.span(cell) > samples_.finest ? kOnWrongSide : kExplained;
+  if (samples_.unknowns_of(cell) || (samples_.signs_of(cell) % 15 && !samples_.is_crossed(cell)))
+    return cells.span(cell) > larger(feature_size / 2, clearance.least_distance(sample.value)) ? kOnWrongSide
+                                                                                               : kExplained;
   // How far the surface should be: by the values at the corners, and no further than the piece.
   double expected = 0;
   for (int corner = 0; corner < 4; ++corner) {
@@ -91,6 +97,8 @@ void Refiner::refine(std::vector<Index> fresh, std::vector<Sample> unexplained) 
     unexplained = collect<Sample>(samples_.job, unexplained.size(), [&](std::size_t at, std::vector<Sample>& found) {
       if (examine(unexplained[at], kBeingExplained) == kOnWrongSide) found.push_back(unexplained[at]);
     });
+    for (const Index cell : samples_.at_border)
+      if (samples_.cells.span(cell) > samples_.finest / 2) verdict.faults.emplace_back(samples_.cells, cell, 0);
     for (const Sample& sample : unexplained)
       verdict.faults.emplace_back(samples_.cells, samples_.cells.locate(sample.point), 0);
 

@@ -24,14 +24,14 @@ double side_for(const Box& box, double cubes) {
 
 }  // namespace
 
-Samples::Samples(Job& the_job, const SampledField& the_field, const Box& box, double the_tolerance,
-                 double the_feature_size, bool drops)
+Samples::Samples(Job& the_job, const SampledField& the_field, const Box& box, const SamplingPlan& plan, bool drops)
     : job(the_job),
       field(the_field),
-      tolerance(the_tolerance),
-      feature_size(the_feature_size),
+      tolerance(plan.tolerance),
+      feature_size(plan.feature_size),
       finest(smaller(tolerance, feature_size / 2)),
       drops_thin_sheets(drops),
+      has_caps(plan.cap),
       spacing(side_for(box, 16 * 16 * 16)),
       clearance(tolerance),
       cells(box, spacing),
@@ -41,7 +41,8 @@ Samples::Samples(Job& the_job, const SampledField& the_field, const Box& box, do
   double steepest = 0;
   for (Index cell = 0; cell < cells.size(); ++cell) {
     const Segment segment = segment_of(edge_of(cells[cell], cell % 5));
-    steepest = larger(steepest, std::abs(segment.values[1] - segment.values[0]) / segment.span());
+    if (!unknowns_of(cell))
+      steepest = larger(steepest, std::abs(segment.values[1] - segment.values[0]) / segment.span());
   }
   clearance.assume_slope(steepest);
 }
@@ -87,23 +88,43 @@ std::vector<Index> Samples::split(const std::vector<Cut>& cuts, const std::vecto
     const auto [a, b] = cells.parents[first + at];
     double& value = values[first + at];
     if (is_outside(a) != is_outside(b) || is_outside(a) == (value > 0)) return;
+    if (value == kUnknown || values[a] == kUnknown || values[b] == kUnknown) return;
     if (std::abs(value) < touching(value > 0) || (drops_thin_sheets && is_in_a_thin_sheet(value, {a, b})))
       value = is_outside(a) ? larger(touching(true), 1e-250) : -touching(false);
   });
   return fresh;
 }
 
+// Of a tetrahedron with an unknown corner: whether the known ones lie on both sides, or a cap may end in it.
+bool Samples::may_end_the_mesh(Index cell) const {
+  const unsigned inside = ~signs_of(cell) & 15, unknown = unknowns_of(cell);
+  unsigned on_walls = 0;
+  for (int at = 0; at < 4 && has_caps; ++at)
+    on_walls |= unsigned(cells.box.walls_at(cells.points[cells[cell][at]]) != 0) << at;
+  return (inside && (inside | unknown) != 15) || (inside & on_walls && unknown & on_walls);
+}
+
 std::vector<Index> Samples::add_pieces(const std::vector<Index>& changed, bool searches) {
   piece_of.resize(cells.size());
   std::vector<Index> crossed = collect<Index>(job, changed.size(), [&](std::size_t at, std::vector<Index>& found) {
     piece_of[changed[at]] = kNone;
-    if (signs_of(changed[at]) % 15) found.push_back(changed[at]);
+    const Index cell = changed[at];
+    if (signs_of(cell) % 15 && (!unknowns_of(cell) || may_end_the_mesh(cell))) found.push_back(cell);
   });
   rooted_edges.add(job, collect<Edge>(job, crossed.size(), [&](std::size_t at, std::vector<Edge>& found) {
                      const std::array<Edge, 4> edges = crossed_edges(crossed[at]);
                      found.insert(found.end(), edges.begin(), edges.end() - (edges[2] == edges[3]));
                    }));
   add_roots(searches);
+  at_border.clear();
+  if (has_lost_roots) {
+    const auto end = std::stable_partition(crossed.begin(), crossed.end(), [&](Index cell) {
+      const std::array<Edge, 4> edges = crossed_edges(cell);
+      return std::all_of(edges.begin(), edges.end(),
+                         [&](const Edge& edge) { return root_on(edge[0], edge[1]) != kNone; });
+    });
+    at_border.assign(end, crossed.end()), crossed.erase(end, crossed.end());
+  }
   const Index first = Index(pieces.size());
   pieces.resize(first + crossed.size());
   for_each_index(job, crossed.size(), [&](std::size_t at) {
@@ -146,6 +167,7 @@ void Samples::add_roots(bool searches) {
         const Index root = Index(first + at);
         const auto [newer, older] = rooted_edges[root];
         const Segment segment = segment_of({newer, older});
+        if (segment.values[0] == kUnknown || segment.values[1] == kUnknown) return found.push_back(root);
         if (!searches) return place(root, segment, segment.values[0] / (segment.values[0] - segment.values[1]));
         // Half of an edge keeps the edge's root.
         const Edge whole = cells.parents[newer];
@@ -161,8 +183,17 @@ void Samples::add_roots(bool searches) {
     const Edge edge = rooted_edges[sought[at]];
     segments[at] = segment_of(edge), near_kinks[at] = is_cut[edge[0]] | is_cut[edge[1]];
   });
-  const Buffer<double> fractions = find_roots(job, field, segments, kPrecision * tolerance, near_kinks, trusts_secants);
+  Buffer<double> fractions = find_roots(job, field, segments, kPrecision * tolerance, near_kinks, trusts_secants);
   for_each_index(job, sought.size(), [&](std::size_t at) { place(sought[at], segments[at], fractions[at]); });
+  // What was not found says nothing of the slope.
+  const auto is_lost = [](double fraction) { return std::isnan(fraction); };
+  if (std::any_of(fractions.begin(), fractions.end(), is_lost)) {
+    has_lost_roots = true;
+    std::size_t kept = 0;
+    for (std::size_t at = 0; at < fractions.size(); ++at)
+      if (!is_lost(fractions[at])) segments[kept] = segments[at], fractions[kept++] = fractions[at];
+    segments.resize(kept);
+  }
   clearance.learn(job, segments, fractions);
 }
 
@@ -175,7 +206,8 @@ std::vector<Index> Samples::current_pieces() const {
 void Samples::check() const {
   cells.check();
   for (Index cell = 0; cell < cells.size(); ++cell) {
-    if (is_crossed(cell) != bool(signs_of(cell) % 15)) throw std::logic_error("a piece is out of date");
+    if (is_crossed(cell) != bool(signs_of(cell) % 15) && (is_crossed(cell) || !has_lost_roots))
+      throw std::logic_error("a piece is out of date");
     for (int corner = 0; corner < 4 && is_crossed(cell); ++corner) {
       const Segment edge = segment_of(crossed_edges(cell)[corner]);
       const Point& root = roots[pieces[piece_of[cell]].roots[corner]];

@@ -18,15 +18,34 @@ struct Piece {
   float doubt;  // in tolerances: how far the surface may stray between the roots and the peaks
 };
 
+struct SamplingPlan {
+  double tolerance;
+  double feature_size;
+  bool may_settle;   // for a coarser feature size, where the field is flat
+  std::size_t most;  // vertices and roots together
+  bool cap;
+  bool checks;  // the invariants between the stages, which is slow
+};
+
 struct Samples {
-  Samples(Job& job, const SampledField& field, const Box& box, double tolerance, double feature_size,
-          bool drops_thin_sheets);
+  Samples(Job& job, const SampledField& field, const Box& box, const SamplingPlan& plan, bool drops_thin_sheets);
 
   bool is_outside(Index vertex) const { return values[vertex] > 0; }
   // A bit for each corner that is outside the solid.
   unsigned signs_of(Index cell) const {
     const auto [a, b, c, d] = cells[cell];
     return is_outside(a) | is_outside(b) << 1 | is_outside(c) << 2 | is_outside(d) << 3;
+  }
+  // A bit for each corner at which the field is unknown.
+  unsigned unknowns_of(Index cell) const {
+    const auto [a, b, c, d] = cells[cell];
+    return (values[a] == kUnknown) | (values[b] == kUnknown) << 1 | (values[c] == kUnknown) << 2 |
+           (values[d] == kUnknown) << 3;
+  }
+  // None unless the edge is crossed where the field is known.
+  Index root_on(Index from, Index to) const {
+    const Index root = rooted_edges.find(from, to);
+    return root == kNone || std::isnan(roots[root][0]) ? kNone : root;
   }
   bool is_crossed(Index cell) const { return piece_of[cell] != kNone; }
   // Of a tetrahedron that holds a piece, or is cut: about eight voxels of a 256^3 grid. A longer edge too often has
@@ -60,7 +79,7 @@ struct Samples {
   // Splits edges, and evaluates the field at their middles. Gives the tetrahedra that are new.
   std::vector<Index> split(const std::vector<Cut>& cuts, const std::vector<Edge>& halved);
   // Gives those of the `changed` tetrahedra that are crossed, in the order of their new pieces. Unless it `searches`,
-  // new roots are placed as if the field were linear.
+  // new roots are placed as if the field were linear. One in which the mask may end the mesh gets no piece.
   std::vector<Index> add_pieces(const std::vector<Index>& changed, bool searches = true);
   std::vector<Index> current_pieces() const;
   // Throws unless just the crossed tetrahedra have pieces, with their roots on their edges.
@@ -70,19 +89,22 @@ struct Samples {
   SampledField field;  // with a slope at its surface, if a power had taken that away
   const double tolerance, feature_size;
   const double finest;  // a tetrahedron this small holds neither an error nor a feature
-  const bool drops_thin_sheets;
+  const bool drops_thin_sheets, has_caps;
   const double spacing;  // of the first grid, whose cubes number about 16^3
   Clearance clearance;
   Tetrahedra cells;
   Buffer<double> values;
   std::vector<char> is_cut;  // for each vertex: whether it lies at a kink or on a valley's floor
   EdgeIndex rooted_edges;    // numbered as their roots
-  Buffer<Point> roots;
+  Buffer<Point> roots;       // NaN where the mask hides one
   Buffer<Piece> pieces;
-  Buffer<Index> piece_of;       // for each tetrahedron, or none
+  Buffer<Index> piece_of;        // for each tetrahedron, or none
+  std::vector<Index> at_border;  // those that the last `add_pieces` left without a piece because of the mask
+  bool has_lost_roots = false;
   bool trusts_secants = false;  // the field has a slope at its surface
 
  private:
+  bool may_end_the_mesh(Index cell) const;
   void add_roots(bool searches);
   void undo_any_power();
 };

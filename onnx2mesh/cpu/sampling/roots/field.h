@@ -10,6 +10,9 @@
 
 namespace o2m {
 
+// The value of a masked field where it means nothing. It counts as outside, and rules out no surface around it.
+constexpr double kUnknown = 1e-290;
+
 // Positive outside the solid. If it `is_shareable`, several threads call it at once.
 struct SampledField {
   // In batches that depend on the count alone, since a value may depend on its batch.

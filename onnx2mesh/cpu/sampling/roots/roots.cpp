@@ -19,9 +19,11 @@ class Search {
       : ends_{{0, segment.values[0]}, {1, segment.values[1]}},
         precision_(precision / segment.span()),
         guess_(is_level() ? 0.5 : zero_of(ends_[0], ends_[1])),
-        trusts_secants_(trusts_secants) {}
+        trusts_secants_(trusts_secants),
+        is_lost_(segment.values[0] == kUnknown || segment.values[1] == kUnknown) {}
 
-  bool is_done() const { return secants_agree_ || width() <= precision_; }
+  bool is_done() const { return secants_agree_ || is_lost_ || width() <= precision_; }
+  bool is_lost() const { return is_lost_; }
   void distrust_secants() { trusts_secants_ = secants_agree_ = false; }
   double guess() const { return guess_; }
   // Off the ends, where a value would tell nothing new.
@@ -32,6 +34,7 @@ class Search {
 
   void learn(double value) {
     const Sample fresh = {trial(), value};
+    is_lost_ = value == kUnknown;
     Sample& end = ends_[(value > 0) != (ends_[0].value > 0)];
     if (checks_) {
       end = fresh;
@@ -65,6 +68,7 @@ class Search {
     for (int part = 1; part < parts; ++part) {
       const bool is_past = (values[part - 1] > 0) != (ends_[0].value > 0);
       (is_past ? after : before) = {section(part, parts), values[part - 1]};
+      is_lost_ |= values[part - 1] == kUnknown;
       if (is_past) break;
     }
     ends_[0] = before, ends_[1] = after;
@@ -87,7 +91,7 @@ class Search {
   Sample ends_[2];
   double precision_, guess_;
   int checks_ = 0;  // that are left, beside the guess
-  bool trusts_secants_, secants_agree_ = false, was_slow_ = false;
+  bool trusts_secants_, is_lost_, secants_agree_ = false, was_slow_ = false;
 };
 
 void finish(Job& job, const SampledField& field, const Buffer<Segment>& segments, Buffer<Search>& searches) {
@@ -137,7 +141,8 @@ Buffer<Search> searched(Job& job, const SampledField& field, const Buffer<Segmen
 
 Buffer<double> guesses_of(Job& job, const Buffer<Search>& searches) {
   Buffer<double> fractions(searches.size());
-  for_each_index(job, searches.size(), [&](std::size_t at) { fractions[at] = searches[at].guess(); });
+  for_each_index(job, searches.size(),
+                 [&](std::size_t at) { fractions[at] = searches[at].is_lost() ? NAN : searches[at].guess(); });
   return fractions;
 }
 
@@ -168,8 +173,10 @@ int order_of_roots(Job& job, const SampledField& field, const Buffer<Segment>& s
   std::vector<Point> points;
   for (std::size_t at = 0; at < some.size(); ++at)
     for (const double distance : {scale, 2 * scale})
-      points.push_back(some[at].at(
-          std::clamp(fractions[at] + std::copysign(distance, 0.5 - fractions[at]) / some[at].span(), 0.0, 1.0)));
+      if (!std::isnan(fractions[at]))
+        points.push_back(some[at].at(
+            std::clamp(fractions[at] + std::copysign(distance, 0.5 - fractions[at]) / some[at].span(), 0.0, 1.0)));
+  if (points.empty()) return 1;
   const Buffer<double> values = field.values_at(job, points);
   std::vector<double> orders;
   for (std::size_t at = 0; at < values.size(); at += 2)

@@ -6,7 +6,7 @@
 namespace o2m {
 
 // On each segment, one end's value is positive and the other's is not. Both give the fraction of the way from its first
-// end.
+// end, or NaN if the search has met a place where the field is unknown.
 
 // The sign is seen to change within `precision` of each.
 Buffer<double> find_certain_roots(Job& job, const SampledField& field, const Buffer<Segment>& segments,

@@ -23,6 +23,7 @@ class Search {
   double trial() const { return trial_; }
 
   void learn(double value) {
+    if (value == kUnknown) return void((lowest_ = 0, is_done_ = true));
     int at = count_++;
     for (; samples_[at - 1].at > trial_; --at) samples_[at] = samples_[at - 1];
     samples_[at] = {trial_, value};
