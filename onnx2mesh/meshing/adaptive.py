@@ -115,8 +115,10 @@ def _refined(
     most_faces: float = np.inf,
 ) -> tuple[tuple[Array, Array], float]:
     """The mesh, refined where it is over the tolerance, and its distance by samples that no refinement has seen."""
-    suspects = np.empty((0, 3))
     with stage("measuring"):
+        # Decimation has only kept these from getting much further off.
+        suspects = sampled.far_peaks(_DECIMATION_SHARE * tolerance)
+        suspects = suspects[distances_to(suspects, *arrays) > _DECIMATION_SHARE * tolerance]
         for seed in range(_MOST_MEASUREMENTS):
             on_mesh, on_surface, distances = widest_gaps(surface, *arrays, sampled, tolerance, suspects, seed)
             misses = distances > (_NEAR_MISS if seed == 0 else 1) * tolerance

@@ -88,6 +88,21 @@ auto points_beside(const SampledMesh& sampled, std::size_t faces, double toleran
   return to_numpy<double>(std::move(points), {count, 3});
 }
 
+// The known points of the surface that are further than `distance` from their own faces.
+auto far_peaks(const SampledMesh& sampled, double distance) {
+  const auto& [mesh, evidence] = sampled.fine;
+  Buffer<Point> peaks;
+  for (std::size_t face = 0; face < evidence.size(); ++face) {
+    if (!evidence[face].has_peak) continue;
+    const Corners corners = corners_of(mesh.triangles[face], mesh.points.data());
+    const Vec3 normal = normal_of(corners);
+    if (std::pow(dot(evidence[face].peak - corners[0], normal), 2) > distance * distance * squared(normal))
+      peaks.push_back(evidence[face].peak);
+  }
+  const std::size_t count = peaks.size();
+  return to_numpy<double>(std::move(peaks), {count, 3});
+}
+
 // Their points on the mesh and on the surface, and their distances.
 nb::tuple columns_of(const std::vector<Gap>& gaps) {
   Buffer<Point> on_mesh, on_surface;
@@ -124,6 +139,7 @@ void bind_sampling(nb::module_& module) {
       .def_ro("feature_size", &SampledMesh::feature_size)
       .def_ro("counters", &SampledMesh::counters)
       .def("__len__", [](const SampledMesh& sampled) { return sampled.fine.mesh.triangles.size(); })
+      .def("far_peaks", far_peaks)
       .def("points_beside", points_beside)
       .def("arrays", [](const SampledMesh& sampled) { return arrays_of(TriangleMesh(sampled.fine.mesh)); });
   module.def("sample_surface",

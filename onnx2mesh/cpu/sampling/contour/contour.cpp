@@ -1,6 +1,6 @@
 #include "cpu/sampling/contour/contour.h"
 
-#include "cpu/sampling/contour/border.h"
+#include "cpu/sampling/contour/debris.h"
 
 namespace o2m {
 namespace {
@@ -83,7 +83,8 @@ FineMesh contour(const Samples& samples) {
     fine.mesh.triangles.insert(fine.mesh.triangles.end(), caps.begin(), caps.end());
     fine.evidence.resize(fine.mesh.triangles.size(), Evidence{});
   }
-  if (samples.has_lost_roots) tidy_border(job, fine, samples.cells.box, 2 * samples.finest);
+  if (samples.has_lost_roots) tidy_border(samples, fine);
+  drop_flakes(samples, fine);
   fine.mesh = without_unused(job, fine.mesh.points, std::move(fine.mesh.triangles));
   return fine;
 }

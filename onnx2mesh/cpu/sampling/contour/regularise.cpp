@@ -64,30 +64,30 @@ class Region {
                      [&](Index a, Index b) { return std::abs(samples.values[a]) > std::abs(samples.values[b]); });
   }
 
-  // Gives the vertices that it does not take back.
-  std::vector<Index> grow() {
+  // Gives the vertices that it does not take back: those of each cluster that closes a handle. If it `is_wary`, only of
+  // small clusters, since the same handle may be far smaller on the other side. Sets `spared` if it lets one be.
+  std::vector<Index> grow(bool is_wary, bool& spared) {
     grow_from({withheld_.begin(), withheld_.end()});
-    std::vector<Index> left;
     for (const Index seed : withheld_) {
       samples_.job.check();
       if (states_[seed] != kWithheld) continue;
       find_link(seed);
       if (std::any_of(link_.begin(), link_.end(), [&](Index other) { return states_[other] == kTaken; })) continue;
-      // A part that is shallow throughout.
-      states_[seed] = kTaken;
-      std::vector<Index> part = grow_from({link_.begin(), link_.end()});
-      part.push_back(seed);
-      // One that only cuts have met is a sliver. Others may be more than the samples show.
-      const bool is_sliver =
-          std::all_of(part.begin(), part.end(), [&](Index vertex) { return samples_.is_cut[vertex]; });
-      if (width_of(part) <= samples_.feature_size / (is_sliver ? 1 : 4))
-        left.insert(left.end(), part.begin(), part.end());
+      states_[seed] = kTaken;  // of a part that is shallow throughout
+      grow_from({link_.begin(), link_.end()});
     }
-    // Growing can also get stuck in a thin sheet, and would leave a hole there.
+    std::vector<Index> left;
     for (const Index seed : withheld_) {
       if (states_[seed] != kWithheld) continue;
+      // Growing can also get stuck in a thin sheet, and would leave a hole there.
       const std::vector<Index> cluster = take_cluster(seed);
       if (euler_gain(cluster) >= 0) continue;
+      // A sheet that is shallow throughout must not be slit from one pinhole to the next.
+      const double width = width_of(cluster) / samples_.finest;
+      if (is_wary ? width > kRough / 2 : width > kRough && !is_near_the_deep(cluster)) {
+        spared = true;
+        continue;
+      }
       for (const Index vertex : cluster) states_[vertex] = kOther, left.push_back(vertex);
     }
     return left;
@@ -97,9 +97,8 @@ class Region {
   enum State : char { kOther, kWithheld, kTaken };
   enum Effect { kNotNow, kNothing, kJoinsOrPlugs };
 
-  // Vertices that change no topology come first. Gives those that were taken.
-  std::vector<Index> grow_from(std::deque<Index> waiting) {
-    std::vector<Index> taken;
+  // Vertices that change no topology come first.
+  void grow_from(std::deque<Index> waiting) {
     for (std::deque<Index> later; !waiting.empty() || !later.empty();) {
       const bool may_change_topology = waiting.empty();
       std::deque<Index>& queue = may_change_topology ? later : waiting;
@@ -109,13 +108,11 @@ class Region {
       if (effect == kJoinsOrPlugs && !may_change_topology) later.push_back(vertex);
       if (effect == kNotNow || (effect == kJoinsOrPlugs && !may_change_topology)) continue;
       states_[vertex] = kTaken;
-      taken.push_back(vertex);
       for (const Index other : link_) {
         if (states_[other] == kTaken) components_.attach(vertex, other);
         if (states_[other] == kWithheld) waiting.push_back(other);
       }
     }
-    return taken;
   }
 
   double width_of(const std::vector<Index>& part) {
@@ -126,6 +123,22 @@ class Region {
         if (const Index root = samples_.root_on(vertex, other); root != kNone) extent.include(samples_.roots[root]);
     }
     return extent.size();
+  }
+
+  // Whether the region gets deep within three edges, as a wedge does and a sheet does not.
+  bool is_near_the_deep(std::vector<Index> near) {
+    std::set<Index> seen(near.begin(), near.end());
+    for (std::size_t ring = 0, at = 0; ring < 3; ++ring)
+      for (const std::size_t end = near.size(); at < end; ++at) {
+        find_link(near[at]);
+        for (const Index other : link_) {
+          if (states_[other] != kTaken || !seen.insert(other).second) continue;
+          if (std::abs(samples_.clearance.signed_distance(samples_.values[other])) > kShallow * samples_.finest)
+            return true;
+          near.push_back(other);
+        }
+      }
+    return false;
   }
 
   std::vector<Index> take_cluster(Index seed) {
@@ -202,28 +215,25 @@ class Region {
 
 }  // namespace
 
-std::size_t regularise(Samples& samples) {
+std::vector<Index> regularise(Samples& samples) {
   const std::vector<Index> shallow = shallow_vertices(samples);
-  if (shallow.empty()) return 0;
+  if (shallow.empty()) return {};
   std::vector<char> is_shallow(samples.values.size());
   for (const Index vertex : shallow) is_shallow[vertex] = true;
   const Buffer<Word> stars = samples.cells.stars(samples.job, shallow, [](Index) { return true; });
   const Buffer<double> before = samples.values;
-  for (const bool is_outside : {false, true})
-    for (const Index vertex : Region(samples, is_outside, is_shallow, stars).grow())
-      samples.values[vertex] = (before[vertex] > 0) != is_outside ? before[vertex] : is_outside ? -1e-250 : 1e-250;
+  bool spared = false;
+  for (const bool is_wary : {true, false})
+    for (const bool is_outside : {false, true})
+      if (is_wary || spared)
+        for (const Index vertex : Region(samples, is_outside, is_shallow, stars).grow(is_wary, spared))
+          samples.values[vertex] = (before[vertex] > 0) != is_outside ? before[vertex] : is_outside ? -1e-250 : 1e-250;
   std::vector<Index> changed;
-  std::size_t count = 0;
-  for (std::size_t at = 0; at < stars.size(); ++at) {
-    if (samples.values[stars[at] >> 32] == before[stars[at] >> 32]) continue;
-    changed.push_back(Index(stars[at]));
-    count += at == 0 || (stars[at] ^ stars[at - 1]) >> 32;
-  }
+  for (const Word star : stars)
+    if (samples.values[star >> 32] != before[star >> 32]) changed.push_back(Index(star));
   std::sort(changed.begin(), changed.end());
   changed.erase(std::unique(changed.begin(), changed.end()), changed.end());
-  for (const Index cell : samples.add_pieces(changed, false))
-    samples.pieces[samples.piece_of[cell]].doubt = float(kShallow);
-  return count;
+  return changed;
 }
 
 }  // namespace o2m

@@ -1,7 +1,7 @@
-// Rids the samples of the handles and specks that hang on vertices which all but lie on the surface.
+// Rids the samples of the handles that hang on vertices which all but lie on the surface.
 //
 // Along a rim there are many such vertices, and their signs make topology that is far smaller than the tolerance. They
-// are all taken from their side, and given back one by one unless that closes a loop or makes a speck. This is the
+// are all taken from their side, and given back one by one unless that closes a loop. This is the
 // topology-preserving region growing of Kriegeskorte and Goebel's "An Efficient Algorithm for Topologically Correct
 // Segmentation of the Cortical Sheet in Anatomical MR Volumes" (2001).
 #pragma once
@@ -10,8 +10,7 @@
 
 namespace o2m {
 
-// Changes the signs of some vertices, and the pieces around them. A part that is wider than the feature
-// size stays. Gives how many changed.
-std::size_t regularise(Samples& samples);
+// Changes the signs of some vertices. Gives the tetrahedra around them, whose pieces are then out of date.
+std::vector<Index> regularise(Samples& samples);
 
 }  // namespace o2m

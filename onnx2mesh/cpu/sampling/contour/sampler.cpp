@@ -1,8 +1,10 @@
 #include "cpu/sampling/contour/sampler.h"
 
 #include <numeric>
+#include <set>
 
 #include "cpu/sampling/contour/regularise.h"
+#include "cpu/spatial/sets.h"
 
 namespace o2m {
 namespace {
@@ -12,9 +14,11 @@ constexpr double kEvaluationsForFlatRegions = 1.2e6;
 // Beside the surface, a field whose steepest slope is four times its usual one takes so many for each square of the
 // feature size.
 constexpr double kEvaluationsBesideSurface = 32;
-// In squares of the feature size: a field that hid this much surface is speckled, as hash grids are, and is covered at
-// half the size too.
+// In squares of the feature size: a field that hid this much surface, and has so many parts, is speckled, as hash grids
+// are. It is covered at half the size too.
 constexpr double kSpeckled = 16;
+constexpr std::size_t kManyParts = 8;
+constexpr int kMostRegularisings = 4;
 // A sample with its tetrahedra takes the memory of so many cubes.
 constexpr double kCubesForASample = 4;
 
@@ -27,6 +31,16 @@ double area_of(const Samples& samples) {
     parts[slice] = sum;
   });
   return std::accumulate(parts.begin(), parts.end(), 0.0);
+}
+
+std::size_t parts_of(const Samples& samples) {
+  DisjointSets parts(samples.roots.size());
+  const std::vector<Index> pieces = samples.current_pieces();
+  for (const Index piece : pieces)
+    for (const Index root : samples.pieces[piece].roots) parts.attach(root, samples.pieces[piece].roots[0]);
+  std::set<Index> labels;
+  for (const Index piece : pieces) labels.insert(parts.find(samples.pieces[piece].roots[0]));
+  return labels.size();
 }
 
 // From points all over the surface.
@@ -88,14 +102,21 @@ SampledMesh sample(Job& job, const SampledField& field, const Box& box, const Sa
     if (result.feature_size > limits.feature_size) {
       is_settled = limits.feature_size < plan.feature_size || (area > 0 && gain < 1);
       limits.evaluations *= 8;
-    } else if (plan.may_settle && was_cheap && gain > kSpeckled && knew_slopes) {
+    } else if (plan.may_settle && was_cheap && gain > kSpeckled && knew_slopes && parts_of(samples) >= kManyParts) {
       limits.feature_size /= 2, limits.evaluations *= 8;
     } else {
       is_settled = knew_slopes || area == 0;
     }
   }
 
-  stage("regularise", [&] { result.counters["changed signs"] = double(regularise(samples)); });
+  // The pieces around a changed sign must stand like any other. Splitting them can bring back a handle, a smaller one.
+  for (int round = 1; round <= kMostRegularisings; ++round) {
+    const std::vector<Index> changed =
+        counted(result.counters, "regularise", samples.field, [&] { return regularise(samples); });
+    result.counters["regularised"] += double(changed.size());
+    if (changed.empty()) break;
+    stage("refine", [&] { refiner.renew(changed, round <= kMostRegularisings / 2); });
+  }
   stage("contour", [&] { result.fine = contour(samples); });
   result.counters["drops thin sheets"] = drops_thin_sheets;
   result.counters["vertices"] = double(samples.values.size());

@@ -41,7 +41,7 @@ class GapSearch {
     std::vector<Gap> gaps = on_faces();
     const auto add = [&](const std::vector<Gap>& more) { gaps.insert(gaps.end(), more.begin(), more.end()); };
     add(on_creases());
-    if (seed_ == 0) add(at_vertices()), add(on_edges());
+    if (seed_ == 0) add(at_vertices()), add(on_edges()), add(at_centers());
     const std::size_t rivalling = gaps.size();
     add(beside(suspects));
     search_.evaluate(gaps);
@@ -84,7 +84,7 @@ class GapSearch {
     });
   }
 
-  // And these are the furthest in.
+  // And these, or the faces' centres, are the furthest in.
   std::vector<Gap> on_edges() const {
     return collect<Gap>(job_, 3 * mesh_.faces, [&](std::size_t at, std::vector<Gap>& found) {
       const Index edge = Index(at), twin = edges_.twin(edge);
@@ -92,6 +92,12 @@ class GapSearch {
       if (twin > edge)
         found.push_back(
             {from + 0.5 * (to - from), unit_or_zero(normal(edge / 3) + normal((twin == kNone ? edge : twin) / 3))});
+    });
+  }
+
+  std::vector<Gap> at_centers() const {
+    return collect<Gap>(job_, mesh_.faces, [&](std::size_t face, std::vector<Gap>& found) {
+      found.push_back({middle_of(corners(Index(face))), normal(Index(face))});
     });
   }
 
@@ -149,11 +155,15 @@ class GapSearch {
         found.push_back({point, unit_or_zero(axis), {}, 1 - length(normal) / area});
     });
     sort_widest_first(tips);
-    tips.resize(std::min(tips.size(), kClimbers));
+    tips.resize(std::min(tips.size(), kClimbers / 2));
+    // Each is searched close to its axis, which meets the thinnest tip, and far around it, in case the axis is off.
+    for (std::size_t at = 0, count = tips.size(); at < count; ++at)
+      tips[at].distance = 0.6, tips.push_back(tips[at]), tips[at].distance = 0.25;
     std::vector<Gap> gaps;
     for (double step = tolerance_; step < kReach * tolerance_ && !tips.empty(); step *= 1.5) {
       std::vector<Gap> ahead;
-      for (const Gap& tip : tips) ahead.push_back({tip.on_mesh + step * tip.normal, tip.normal, tip.on_mesh, step / 4});
+      for (const Gap& tip : tips)
+        ahead.push_back({tip.on_mesh + step * tip.normal, tip.normal, tip.on_mesh, tip.distance * step});
       search_.evaluate(ahead);
       search_.all_around(ahead, 0);
       std::size_t left = 0;

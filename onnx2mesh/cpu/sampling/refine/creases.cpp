@@ -11,6 +11,8 @@ constexpr double kSteeper = 1.25;
 constexpr double kLeastYield = 0.1;
 // In tolerances: an edge's middle is this far off its chord before a kink is worth a search.
 constexpr double kFaintestKink = 1.0 / 16;
+// In tolerances: the dip that is let pass beside a cut. A deeper one may be a thin curved sheet, met at a slant.
+constexpr double kHarmlessByACut = 0.2;
 // In tolerances: the shortest edge to search. What hides along a shorter one is found by measuring, if it matters.
 constexpr double kShortest = 0.25;
 // In tolerances: the least height of a tetrahedron. Flatter ones give triangles that cross when they are rounded.
@@ -61,33 +63,32 @@ std::vector<CreaseFinder::Suspect> CreaseFinder::near_valleys(const std::vector<
   });
 }
 
-void CreaseFinder::add_queries(TurnQuery::Kind kind, const std::vector<Suspect>& suspects, Buffer<TurnQuery>& queries) {
+void CreaseFinder::add_queries(Way way, const std::vector<Suspect>& suspects, Buffer<TurnQuery>& queries) {
   Job& job = samples_.job;
-  EdgeIndex& searched = searched_[kind];
-  // Beside a cut, a valley may lie so near to an end that the middle hardly shows it.
-  for (const bool is_by_a_cut : {true, false}) {
-    const Index first = searched.size(), before = Index(queries.size());
-    searched.add(job, collect<Edge>(job, suspects.size(), [&](std::size_t at, std::vector<Edge>& found) {
-                   if (samples_.has_cut_corner(suspects[at].cell) != is_by_a_cut) return;
-                   for (unsigned rest = suspects[at].edges; rest; rest &= rest - 1) {
-                     const Edge edge = edge_of(samples_.cells[suspects[at].cell], __builtin_ctz(rest));
-                     if (searched.find(edge[0], edge[1]) == kNone &&
-                         samples_.cells.length_of(edge) > kShortest * samples_.tolerance)
-                       found.push_back(edge);
-                   }
-                 }));
-    queries.resize(before + searched.size() - first);
-    for_each_index(job, queries.size() - before, [&](std::size_t at) {
-      const Edge edge = searched[Index(first + at)];
-      const double unit = samples_.clearance.unit(samples_.is_outside(edge[0])),
-                   touching = samples_.touching(!samples_.is_outside(edge[0]));
-      const double harmless =
-          unit *
-          (kind == TurnQuery::kKink ? kFaintestKink : least_dip(samples_.cells.length_of(edge)) / samples_.tolerance);
-      queries[before + at] = {kind, kind == TurnQuery::kValley && is_by_a_cut ? touching : harmless, harmless,
-                              touching};
-    });
-  }
+  EdgeIndex& searched = searched_[way];
+  const Index first = searched.size(), before = Index(queries.size());
+  searched.add(job, collect<Edge>(job, suspects.size(), [&](std::size_t at, std::vector<Edge>& found) {
+                 if (way != kForKinks && samples_.has_cut_corner(suspects[at].cell) != (way == kForValleysByCuts))
+                   return;
+                 for (unsigned rest = suspects[at].edges; rest; rest &= rest - 1) {
+                   const auto [a, b] = edge_of(samples_.cells[suspects[at].cell], __builtin_ctz(rest));
+                   if (searched.find(a, b) == kNone &&
+                       (way != kForValleys || searched_[kForValleysByCuts].find(a, b) == kNone) &&
+                       samples_.cells.length_of({a, b}) > kShortest * samples_.tolerance)
+                     found.push_back({a, b});
+                 }
+               }));
+  queries.resize(before + searched.size() - first), edges_.resize(queries.size());
+  for_each_index(job, queries.size() - before, [&](std::size_t at) {
+    const Edge edge = edges_[before + at] = searched[Index(first + at)];
+    const double unit = samples_.clearance.unit(samples_.is_outside(edge[0])),
+                 touching = samples_.touching(!samples_.is_outside(edge[0]));
+    double harmless =
+        unit * (way == kForKinks ? kFaintestKink : least_dip(samples_.cells.length_of(edge)) / samples_.tolerance);
+    if (way == kForValleysByCuts) harmless = smaller(harmless, unit * kHarmlessByACut);
+    queries[before + at] = {way == kForKinks ? TurnQuery::kKink : TurnQuery::kValley,
+                            way == kForValleysByCuts ? touching : harmless, harmless, touching};
+  });
 }
 
 // Cuts resolve a tetrahedron only if the field is straight between its kinks. In a trained network it seldom is.
@@ -96,27 +97,23 @@ void CreaseFinder::add_kinks(Index cell, std::vector<Cut>& found) const {
   double deepest[3] = {};  // for each shape
   for (int edge = 0; edge < 6; ++edge) {
     const auto [a, b] = edge_of(samples_.cells[cell], edge);
-    const Index number = searched_[TurnQuery::kKink].find(a, b);
+    const Index number = searched_[kForKinks].find(a, b);
     if (number == kNone) continue;
     const Turn& turn = kinks_[number];
     deepest[turn.shape] = larger(deepest[turn.shape], turn.depth);
-    if (turn.shape == Turn::kSharp) found.push_back({searched_[TurnQuery::kKink][number], turn.fraction, turn.value});
+    if (turn.shape == Turn::kSharp) found.push_back({searched_[kForKinks][number], turn.fraction, turn.value});
   }
   if (deepest[Turn::kRound] > deepest[Turn::kSharp] / 4) found.resize(before);
 }
 
 Buffer<Turn> CreaseFinder::search(const std::vector<Suspect>& near_valleys, const std::vector<Suspect>& creased) {
   Job& job = samples_.job;
-  const Index firsts[2] = {searched_[0].size(), searched_[1].size()};
   Buffer<TurnQuery> queries;
-  add_queries(TurnQuery::kValley, near_valleys, queries);
+  add_queries(kForValleysByCuts, near_valleys, queries), add_queries(kForValleys, near_valleys, queries);
   const std::size_t valleys = queries.size();
-  add_queries(TurnQuery::kKink, creased, queries);
-  const auto edge_at = [&](std::size_t at) {
-    return at < valleys ? searched_[0][Index(firsts[0] + at)] : searched_[1][Index(firsts[1] + at - valleys)];
-  };
+  add_queries(kForKinks, creased, queries);
   Buffer<Segment> segments(queries.size());
-  for_each_index(job, segments.size(), [&](std::size_t at) { segments[at] = samples_.segment_of(edge_at(at)); });
+  for_each_index(job, segments.size(), [&](std::size_t at) { segments[at] = samples_.segment_of(edges_[at]); });
   Buffer<Turn> turns = find_turns(job, samples_.field, segments, queries);
   kinks_.insert(kinks_.end(), turns.begin() + std::ptrdiff_t(valleys), turns.end());
   turns.resize(valleys);
@@ -139,11 +136,10 @@ bool CreaseFinder::is_worth_searching(const std::vector<Suspect>& creased) {
 std::vector<Cut> CreaseFinder::cuts_in(const std::vector<Suspect>& near_valleys, const std::vector<Suspect>& creased,
                                        std::vector<Edge>& halved) {
   Job& job = samples_.job;
-  const Index first = searched_[TurnQuery::kValley].size();
   const Buffer<Turn> turns = search(near_valleys, creased);
   std::vector<Cut> cuts;
   for (Index at = 0; at < turns.size(); ++at) {
-    const Edge& edge = searched_[TurnQuery::kValley][first + at];
+    const Edge& edge = edges_[at];
     if (turns[at].shape == Turn::kNothing) continue;
     const bool is_thin = samples_.is_in_a_thin_sheet(turns[at].value, edge);
     if (is_thin && samples_.drops_thin_sheets) continue;

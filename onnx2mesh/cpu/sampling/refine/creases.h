@@ -27,12 +27,15 @@ class CreaseFinder {
   // Whether enough of a sample of these tetrahedra have clean kinks, for a search of them all to pay. This decides only
   // the cost: a crease that is not cut is halved, and its share grows as the smooth places are finished.
   bool is_worth_searching(const std::vector<Suspect>& creased);
-  // Searches the edges of the first for valleys, and those of the second for kinks; no edge twice. Gives the cuts
-  // at sharp turns. An edge through a round valley is added to `halved`.
+  // Searches the edges of the first for valleys, and those of the second for kinks; no edge twice in one way. Gives the
+  // cuts at sharp turns. An edge through a round valley is added to `halved`.
   std::vector<Cut> cuts_in(const std::vector<Suspect>& near_valleys, const std::vector<Suspect>& creased,
                            std::vector<Edge>& halved);
 
  private:
+  // Beside a cut, a valley may lie so near to an end that the middle hardly shows it. So there the search is closer.
+  enum Way { kForValleysByCuts, kForValleys, kForKinks };
+
   // How far a vertex's value fell short of the mean of its edge's ends, toward the level; as a distance.
   struct Dip {
     float depth, edge_length;
@@ -42,16 +45,17 @@ class CreaseFinder {
   double least_dip(double span) const;
 
   // Adds the edges that have not been searched in this way before.
-  void add_queries(TurnQuery::Kind kind, const std::vector<Suspect>& suspects, Buffer<TurnQuery>& queries);
-  // Gives the turns of the valleys, which are numbered from the first that was not searched before.
+  void add_queries(Way way, const std::vector<Suspect>& suspects, Buffer<TurnQuery>& queries);
+  // Gives the turns of the valleys, whose edges are the first of `edges_`.
   Buffer<Turn> search(const std::vector<Suspect>& near_valleys, const std::vector<Suspect>& creased);
   void add_kinks(Index cell, std::vector<Cut>& found) const;
 
   const Samples& samples_;
   std::size_t cuts_in_thin_sheets_ = 0;
   Buffer<Dip> dips_;
-  EdgeIndex searched_[2];  // for valleys, and for kinks
-  Buffer<Turn> kinks_;     // numbered as the second
+  EdgeIndex searched_[3];  // in each way
+  Buffer<Turn> kinks_;     // numbered as the last
+  Buffer<Edge> edges_;     // of the latest search
 };
 
 }  // namespace o2m

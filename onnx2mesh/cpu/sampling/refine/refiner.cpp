@@ -60,6 +60,11 @@ void Refiner::run() {
   refine(std::move(all), {});
 }
 
+void Refiner::renew(const std::vector<Index>& changed, bool may_split) {
+  if (may_split) return refine(changed, {}, false);
+  for (const Index cell : samples_.add_pieces(changed, false)) samples_.pieces[samples_.piece_of[cell]].doubt = 0.5;
+}
+
 std::vector<Cut> Refiner::find_cuts(const std::vector<Index>& fresh, std::vector<Fault>& faults,
                                     std::vector<Edge>& halved) {
   std::vector<CreaseFinder::Suspect> near_valleys, creased;
@@ -88,7 +93,7 @@ std::vector<Edge> Refiner::edges_to_halve(const std::vector<Fault>& faults, cons
   });
 }
 
-void Refiner::refine(std::vector<Index> fresh, std::vector<Sample> unexplained) {
+void Refiner::refine(std::vector<Index> fresh, std::vector<Sample> unexplained, bool cuts_edges) {
   const auto step = [&](const char* name, const auto& work) { return counted(counters_, name, samples_.field, work); };
   for (int round = 0; !fresh.empty() || !unexplained.empty(); ++round, ++counters_["rounds"]) {
     Verdict verdict = judge(samples_, creases_, step("roots", [&] { return samples_.add_pieces(fresh); }), counters_);
@@ -104,7 +109,8 @@ void Refiner::refine(std::vector<Index> fresh, std::vector<Sample> unexplained) 
 
     std::vector<Edge> halved;
     std::vector<Cut> cuts;
-    if (round < kMostRoundsOfCuts) cuts = step("creases", [&] { return find_cuts(fresh, verdict.faults, halved); });
+    if (cuts_edges && round < kMostRoundsOfCuts)
+      cuts = step("creases", [&] { return find_cuts(fresh, verdict.faults, halved); });
     counters_["cuts"] += double(cuts.size());
     fresh = step("splits", [&] {
       std::vector<Edge> edges = edges_to_halve(verdict.faults, cuts);

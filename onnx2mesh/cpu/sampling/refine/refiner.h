@@ -23,6 +23,9 @@ class Refiner {
   // Around samples that lie on the wrong side of the mesh, until they do not.
   void explain(const std::vector<Sample>& unexplained) { refine({}, unexplained); }
 
+  // Of tetrahedra whose corners have changed sides. Nothing is cut, since that would find the old sides again.
+  void renew(const std::vector<Index>& changed, bool may_split);
+
   // What the mesh makes of a sample: it lies on the wrong side, or is much nearer to the level than the values around
   // it.
   enum Finding : char { kExplained, kOnWrongSide, kFallsShort };
@@ -32,7 +35,7 @@ class Refiner {
   Finding examine(const Sample& sample, Strictness strictness) const;
 
  private:
-  void refine(std::vector<Index> fresh, std::vector<Sample> unexplained);
+  void refine(std::vector<Index> fresh, std::vector<Sample> unexplained, bool cuts_edges = true);
   // Adds what cannot be cut to `faults` or to `halved`.
   std::vector<Cut> find_cuts(const std::vector<Index>& fresh, std::vector<Fault>& faults, std::vector<Edge>& halved);
   std::vector<Edge> edges_to_halve(const std::vector<Fault>& faults, const std::vector<Cut>& cuts) const;
