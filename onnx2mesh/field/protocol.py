@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -45,8 +45,8 @@ class Field(Protocol):
         Each is seen along its own direction in `views`, if the field takes one.
         """
 
-    def prepare_for_sampling(self) -> None:
-        """Says that very many values will follow. They may then be rounded otherwise."""
+    def prepare_for_sampling(self) -> Any:
+        """Says that very many values will follow. They may then be rounded otherwise. Gives their tape, if any."""
 
     def drops_stand_in(self, points: Array, is_above: Callable[[Array], Array]) -> bool:
         """Goes back to the model as it was given, if that and its stand-in differ in `is_above(channels)` here."""

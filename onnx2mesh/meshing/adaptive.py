@@ -93,11 +93,11 @@ def mesh_within_budget(surface: Surface, budget: int, settings: Settings) -> Mes
 def _sampled(surface: Surface, tolerance: float, settings: Settings) -> native.SampledMesh:
     if not len(sampled := sample_finely(surface, tolerance, settings)):
         advice = f"A part under {sampled.feature_size:.2g} across may be found with a smaller --feature-size."
-        raise no_surface(surface, (surface.lowest, surface.highest), advice, 2 * tolerance)
+        raise no_surface(surface, surface.value_range, advice, 2 * tolerance)
     # The floor of an unsigned distance may round to the level itself, here and there.
-    only_touches = surface.level in (surface.lowest, surface.highest) and not surface.side.volume_share
+    only_touches = surface.level in surface.value_range and not surface.side.volume_share
     if only_touches and unsigned_valley(surface):
-        raise no_surface(surface, (surface.lowest, surface.highest), spacing=2 * tolerance)
+        raise no_surface(surface, surface.value_range, spacing=2 * tolerance)
     return sampled
 
 

@@ -59,7 +59,7 @@ def require_samplable(surface: Surface, device: str) -> list[str]:
         )
     if surface.ending == "positive" and not surface.is_level_given:
         surface.excess(surface.box.spread(4096))
-        raise no_surface(surface, (surface.lowest, surface.highest))
+        raise no_surface(surface, surface.value_range)
     return warnings
 
 
@@ -158,7 +158,7 @@ def unsigned_valley(surface: Surface, spacing: float = 0, grid: int = 24) -> Val
     cell = slope * box.size / grid
     near, floors = floors[floors < cell], floors[np.abs(floors) < cell / 14]
     # A thin wall is reached by nearly every line that crosses it. A solid has values far below any floor.
-    deepest = surface.side.sign * (surface.level - (surface.lowest if surface.side.sign > 0 else surface.highest))
+    deepest = surface.side.sign * (surface.level - surface.value_range[surface.side.sign < 0])
     if len(floors) < max(len(near) / 3, grid / 2) or (floors >= 0).mean() < 1 / 3 or deepest > cell / 4:
         return None
     thickness = float(np.quantile(floors, 0.98)) + slope * max(0.003 * box.size, spacing)

@@ -82,7 +82,7 @@ def mesh_on_grid(surface: Surface, settings: Settings) -> Mesh:
     volume = Volume(values, Settings(bounds=box.bounds, inside="negative"))
     if not len((contour := contour_of(volume, settings.cap)).faces):
         raise no_surface(
-            surface, (surface.lowest, surface.highest), "A finer --resolution may find a small one.", spacing
+            surface, surface.value_range, "A finer --resolution may find a small one.", spacing
         )
     vertices, faces, found = contour.vertices, contour.faces, _checked(contour, volume)
     with stage("checking"):

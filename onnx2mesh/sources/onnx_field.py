@@ -113,8 +113,9 @@ class OnnxField:
                 return values
         return self._running[1].values(points, views)
 
-    def prepare_for_sampling(self) -> None:
+    def prepare_for_sampling(self) -> native.Tape | None:
         self._tape = self._checked_tape
+        return self._tape
 
     def drops_stand_in(self, points: Array, is_above: Callable[[Array], Array]) -> bool:
         if self._tape is None:

@@ -27,6 +27,7 @@ from ..frontend.lowering import require_agreement
 from .layered import LayeredField
 
 _LARGEST = 1e100
+_BATCH_OF_A_TAPE = 512  # its calls cost nothing, and small ones keep the threads even
 # A graph is lowered rule by rule. A module is traced, which can lose a branch that shapes only a small patch.
 _CHECKED_VERTICES, _CHECKED_VERTICES_OF_A_MODULE = 256, 2**14
 
@@ -45,7 +46,8 @@ class Surface:
         self.is_masked, self._mask = mask is not None, None if isinstance(mask, str) else mask
         self.field, self.box, self.is_level_given = field, box, level is not None
         self._given_level, self._given_inside = level, inside
-        self.evaluations, self.lowest, self.highest = 0, np.inf, -np.inf
+        self._seen = 0, np.inf, -np.inf
+        self._direct: native.TapeExcess | None = None  # which the kernel runs by itself
         self._counting = threading.Lock()
         self._layers: LayerIR | None = None
 
@@ -136,11 +138,31 @@ class Surface:
     def for_kernel(self) -> native.SampledField:
         """`excess`, with a final Sigmoid or Exp undone: their tails hide how near the surface is."""
         self.side  # noqa: B018 (decided before several threads ask for it)
-        self.field.prepare_for_sampling()
+        tape = self.field.prepare_for_sampling()
         is_curved = self.level > 1e-6 and (
             self.ending == "positive" or (self.ending == "probability" and self.level < 1 - 1e-6)
         )
-        return self._sampled(self._straightened if is_curved else self._excess)
+        self._count()
+        self._direct = None
+        if isinstance(tape, native.Tape) and not self.is_masked and self.first_sample[1].shape[1] == 1:
+            curve, side = is_curved * (1 + (self.ending == "probability")), self.side
+            self._direct = native.TapeExcess(tape, self._domain.bounds, self.level, side.sign, side.is_strict, curve)
+        return self._sampled(self._straightened if is_curved else self._excess, self._direct)
+
+    @property
+    def evaluations(self) -> int:
+        return self._count()[0]
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        """Of the values that `excess` has seen."""
+        return self._count()[1:]
+
+    def _count(self, count: int = 0, low: float = np.inf, high: float = -np.inf) -> tuple[int, float, float]:
+        with self._counting:
+            for more in (count, low, high), *([self._direct.take_count()] if self._direct else []):
+                self._seen = self._seen[0] + more[0], min(self._seen[1], more[1]), max(self._seen[2], more[2])
+            return self._seen
 
     def crossings(self, segments: Array, precision: float, values: Array | None = None) -> Array:
         """Where the surface cuts those of the [n, 2, 3] segments whose ends lie on opposite sides.
@@ -192,10 +214,11 @@ class Surface:
     def _domain(self) -> Box:
         return self.box.rounded_inward(self.field.traits.point_type)
 
-    def _sampled(self, function: Callable[[Array], Array]) -> native.SampledField:
+    def _sampled(self, function: Callable[[Array], Array], tape: native.TapeExcess | None = None) -> native.SampledField:
         # Weakly, since Python cannot collect a cycle through the kernel's object, as a kept exception would make.
         weak: Any = weakref.WeakMethod(function) if isinstance(function, MethodType) else weakref.ref(function)
-        return native.SampledField(lambda points: weak()(points), self.field.traits.batch_size, self.is_shareable)
+        batch = _BATCH_OF_A_TAPE if tape else self.field.traits.batch_size
+        return native.SampledField(lambda points: weak()(points), batch, self.is_shareable, tape)
 
     def _in_batches(self, function: Callable[[Array], Array], points: Array) -> Array:
         return native.evaluate(self.runner(), self._sampled(function), np.ascontiguousarray(points, float))
@@ -213,8 +236,7 @@ class Surface:
 
     def _counted(self, points: Array) -> Array:
         channels = self.field.values(points)
-        with self._counting:
-            self.evaluations += len(points)
+        self._count(len(points))
         return channels
 
     def _refuse_nan(self, points: Array, values: Array) -> None:
@@ -233,8 +255,7 @@ class Surface:
         low, high = float(known.min(initial=np.inf)), float(known.max(initial=-np.inf))
         if np.isnan(low):
             self._refuse_nan(points, values)
-        with self._counting:
-            self.lowest, self.highest = min(self.lowest, low), max(self.highest, high)
+        self._count(0, low, high)
         return values if max(-low, high) < _LARGEST else np.clip(values, -_LARGEST, _LARGEST)
 
     def _marked(self, excess: Array) -> Array:

@@ -66,7 +66,7 @@ def _describe_values(surface: Surface, refusal: NotPiecewiseLinear) -> Inspectio
         surface.excess(surface.box.spread(24**3))
     except Error as failure:
         return report | {"problem": f"{refusal.causes}\n{in_flags(failure)}"}
-    return report | surface.facts() | {"range": [surface.lowest, surface.highest], "needs": refusal.remedy}
+    return report | surface.facts() | {"range": list(surface.value_range), "needs": refusal.remedy}
 
 
 def _describe_layers(solid: Solid) -> Inspection:

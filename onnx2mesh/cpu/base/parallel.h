@@ -119,7 +119,7 @@ void for_each_task(Job& job, std::size_t tasks, const Work& work) {
   for_each_task_with(job, tasks, [] { return 0; }, [&](int, std::size_t task) { work(task); });
 }
 
-constexpr std::size_t kSlice = 8192;
+constexpr std::size_t kSlice = 2048;
 inline std::size_t slices_of(std::size_t count) { return (count + kSlice - 1) / kSlice; }
 
 // Calls `work(slice, begin, end)` on fixed slices of [0, count).

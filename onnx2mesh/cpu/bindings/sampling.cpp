@@ -1,5 +1,7 @@
 // Meshing a field that Python evaluates.
 #include <nanobind/stl/map.h>
+#include <nanobind/stl/shared_ptr.h>
+#include <nanobind/stl/tuple.h>
 
 #include "cpu/bindings/common.h"
 #include "cpu/meshes/decimate/decimate.h"
@@ -7,6 +9,7 @@
 #include "cpu/sampling/contour/sampler.h"
 #include "cpu/sampling/measure/gaps.h"
 #include "cpu/sampling/roots/roots.h"
+#include "cpu/sampling/tape/excess.h"
 
 #ifdef __SSE2__
 #include <xmmintrin.h>
@@ -40,15 +43,17 @@ struct PythonField {
   template <class Work>
   auto run(const Runner& runner, const Work& work) const {
     const auto locked_call = [&](const Point* points, std::size_t count, double* values) {
-      const nb::gil_scoped_acquire locked;
       if (is_shareable) {
         [[maybe_unused]] const SubnormalsFlushed flushed;
+        if (tape && tape->evaluate(points, count, values)) return;
+        const nb::gil_scoped_acquire locked;
         return call(points, count, values);
       }
+      const nb::gil_scoped_acquire locked;
       runner.on_progress(0);
       call(points, count, values);
     };
-    const SampledField field = {locked_call, std::max<std::size_t>(batch, 1), is_shareable};
+    const SampledField field = {locked_call, std::max<std::size_t>(batch, 1), is_shareable, tape && tape->is_wide()};
     if (is_shareable) return runner([&](Job& job) { return work(job, field); });
     const nb::gil_scoped_release unlocked;
     Job job(runner.threads);
@@ -58,6 +63,7 @@ struct PythonField {
   nb::callable function;
   std::size_t batch;
   bool is_shareable;
+  std::shared_ptr<TapeExcess> tape;  // that gives the same values, or null
 };
 
 using Points = Input<double, -1, 3>;
@@ -133,7 +139,12 @@ void bind_sampling(nb::module_& module) {
   module.attr("UNKNOWN") = kUnknown;
   nb::exception<TooManySamples>(module, "TooManySamples");
   nb::exception<TooManyCubes>(module, "TooManyCubes");
-  nb::class_<PythonField>(module, "SampledField").def(nb::init<nb::callable, std::size_t, bool>());
+  nb::class_<TapeExcess>(module, "TapeExcess")
+      .def("__init__", [](TapeExcess* self, const Tape& tape, const Bounds& domain, double level, double sign, bool is_strict, int curve) {
+            new (self) TapeExcess(tape, box_of(domain), level, sign, is_strict, TapeExcess::Curve(curve));
+          }, nb::keep_alive<1, 2>())
+      .def("take_count", &TapeExcess::take_count);
+  nb::class_<PythonField>(module, "SampledField").def(nb::init<nb::callable, std::size_t, bool, std::shared_ptr<TapeExcess>>(), nb::arg("function"), nb::arg("batch"), nb::arg("is_shareable"), nb::arg("tape").none());
   nb::class_<SamplingPlan>(module, "SamplingPlan").def(nb::init<double, double, bool, std::size_t, bool, bool>());
   nb::class_<SampledMesh>(module, "SampledMesh")
       .def_ro("feature_size", &SampledMesh::feature_size)

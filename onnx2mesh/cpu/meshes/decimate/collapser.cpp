@@ -168,6 +168,20 @@ bool Collapser::keeps_shape(const Point& point, double least) const {
   });
 }
 
+// Roots crowd around a sample that is all but on the surface, and their tiny faces point anywhere. In a flat fan they
+// may turn as they like, short of turning over.
+bool Collapser::merges_a_crowd(Index edge, const Point& point) const {
+  if (length(work_.points[mesh_.from(edge)] - work_.points[mesh_.to(edge)]) > work_.limit / 4) return false;
+  Vec3 overall{};
+  double area = 0;
+  for (const Spoke& spoke : spokes_) overall = overall + spoke.normal, area += length(spoke.normal);
+  return length(overall) > 0.7 * area && std::all_of(spokes_.begin(), spokes_.end(), [&](const Spoke& spoke) {
+    const Vec3 ahead = spoke.ahead - point, behind = spoke.behind - point, normal = cross(ahead, behind);
+    const double lean = dot(unit_or_zero(normal), unit_or_zero(overall));
+    return plumpness(normal, ahead, behind) > 1e-10 && lean > smaller(dot(unit_or_zero(spoke.normal), unit_or_zero(overall)), 0.2) - 1e-6;
+  });
+}
+
 bool Collapser::stays_close(Index edge, const Placement& placement, Anchor& anchor) {
   const Index start = mesh_.from(edge), end = mesh_.to(edge);
   const Point& point = placement.point;
@@ -230,6 +244,12 @@ bool Collapser::keeps_edges_near(const Point& point) const {
   });
 }
 
+// Of a border that lies on no wall.
+bool Collapser::is_at_border(Index edge) const {
+  const auto is_on_one = [&](Index vertex) { return mesh_.kind(vertex) != mesh_.kInner && !work_.sites[vertex].walls; };
+  return is_on_one(mesh_.from(edge)) || is_on_one(mesh_.to(edge));
+}
+
 // Nor do witnesses see an edge that cuts across a bay of a border.
 bool Collapser::keeps_border_near(Index edge, const Point& point) const {
   const auto is_near = [&](Index vertex) {
@@ -240,8 +260,15 @@ bool Collapser::keeps_border_near(Index edge, const Point& point) const {
       if (!work_.is_near_input(point + double(step) / steps * way)) return false;
     return true;
   };
-  const Index start = mesh_.from(edge), end = mesh_.to(edge);
-  if (mesh_.kind(start) == mesh_.kInner && mesh_.kind(end) == mesh_.kInner) return true;
+  if (!is_at_border(edge)) return true;
+  // Between a curved border and its chord, a sliver would stand on its side.
+  Vec3 overall{};
+  for (const Spoke& spoke : spokes_) overall = overall + spoke.normal;
+  for (const Spoke& spoke : spokes_) {
+    const double lean = dot(unit_or_zero(cross(spoke.ahead - point, spoke.behind - point)), unit_or_zero(overall));
+    const bool is_long = squared(spoke.ahead - point) + squared(spoke.behind - point) > 8 * work_.limit * work_.limit;
+    if (is_long && lean < smaller(0.85, dot(unit_or_zero(spoke.normal), unit_or_zero(overall)) - 0.02)) return false;
+  }
   return std::all_of(neighbours_[0].begin(), neighbours_[0].end(), is_near) &&
          std::all_of(neighbours_[1].begin(), neighbours_[1].end(), is_near);
 }
@@ -254,7 +281,9 @@ bool Collapser::keeps_witnesses(Index edge, const Point& point, bool is_curved) 
   for (const Index side : {edge, mesh_.twin(edge)})
     if (side != kNone) witness_check_.add_face_that_goes(side / 3);
   for (const Spoke& spoke : spokes_) witness_check_.add_face(spoke.edge / 3, {point, spoke.ahead, spoke.behind});
-  if (!witness_check_.finds_homes(work_.witnesses) || !stays_near_input(point) || !keeps_border_near(edge, point) ||
+  // The tiny faces of a ragged border point anywhere, and none should be left.
+  const bool is_crumb = is_at_border(edge) && length(end - start) < work_.limit / 2;
+  if (!witness_check_.finds_homes(work_.witnesses, is_crumb ? 1.6f : 1) || !stays_near_input(point) || !keeps_border_near(edge, point) ||
       (is_curved && !keeps_edges_near(point)))
     return false;
   witness_check_.move_witnesses(work_.witnesses);
@@ -298,7 +327,7 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
     if (is_curved && place.source == kNone)
       place.point =
           work_.confined(work_.drawn_to_surface(place.point), work_.sites[start].walls | work_.sites[end].walls);
-    if (!keeps_shape(place.point, thinnest_for(work_, pass.kind))) continue;
+    if (!keeps_shape(place.point, thinnest_for(work_, pass.kind)) && !(pass.kind == Pass::kWitnessed && merges_a_crowd(edge, place.point))) continue;
     if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, is_curved)) return false;
     Anchor anchor;
     if (pass.kind == Pass::kChecked && !stays_close(edge, place, anchor)) {

@@ -41,8 +41,10 @@ class Collapser {
   void list_spokes(Index edge, bool only_at_start);
   bool keeps_topology(Index edge) const;
   bool keeps_shape(const Point& point, double least) const;
+  bool merges_a_crowd(Index edge, const Point& point) const;
   bool stays_close(Index edge, const Placement& placement, Anchor& anchor);
   bool stays_near_input(const Point& point) const;
+  bool is_at_border(Index edge) const;
   bool keeps_border_near(Index edge, const Point& point) const;
   bool keeps_edges_near(const Point& point) const;
   bool keeps_witnesses(Index edge, const Point& point, bool is_curved = false);

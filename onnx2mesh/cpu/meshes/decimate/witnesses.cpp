@@ -59,7 +59,7 @@ void WitnessCheck::add_face(Index index, const Corners& t) {
     for (int axis = 0; axis < 3; ++axis) groups_[group].corners[corner][axis][lane] = float(t[corner][axis]);
 }
 
-bool WitnessCheck::finds_homes(const WitnessLists& lists) {
+bool WitnessCheck::finds_homes(const WitnessLists& lists, float leeway) {
   const int count = int(faces_.size());
   for (int first = 0; first < count; first += 4) groups_[first / 4].prepare();
   moves_.clear();
@@ -79,7 +79,7 @@ bool WitnessCheck::finds_homes(const WitnessLists& lists) {
       keep_nearer(rivals, __builtin_shufflevector(homes, homes, 2, 3, 0, 1), rivals < nearest);
       rivals = __builtin_shufflevector(nearest, nearest, 1, 0, 3, 2);
       keep_nearer(rivals, __builtin_shufflevector(homes, homes, 1, 0, 3, 2), rivals < nearest);
-      if (!(nearest[0] <= witness.allowed)) return false;
+      if (!(nearest[0] <= leeway * witness.allowed)) return false;
       moves_.push_back({at, faces_[homes[0]]});
     }
     return true;

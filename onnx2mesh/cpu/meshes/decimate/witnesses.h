@@ -48,7 +48,7 @@ class WitnessCheck {
   void add_face(Index face, const Corners& corners);
   void add_face_that_goes(Index face) { gone_.push_back(face); }
   // Whether every witness is close to one of the new faces. If so, `move_witnesses` lists it there.
-  bool finds_homes(const WitnessLists& lists);
+  bool finds_homes(const WitnessLists& lists, float leeway = 1);
   void move_witnesses(WitnessLists& lists) const;
 
  private:

@@ -82,7 +82,7 @@ Quadric WorkingMesh::quadric_at(Index vertex) const {
 
 // Where the surface is rough, part of the distance is kept for what lies between the witnesses. Not all of the
 // doubt, since the mesh is seldom at its furthest just there.
-double WorkingMesh::allowed_for(double doubt) const { return limit * (1 - 0.6 * doubt); }
+double WorkingMesh::allowed_for(double doubt) const { return limit * (1 - 0.85 * doubt); }
 
 // The vertices and the peaks. Those of a face lie side by side.
 void WorkingMesh::list_witnesses(Job& job) {

@@ -9,7 +9,7 @@ namespace o2m {
 namespace {
 
 // The last tetrahedra are half a tolerance wide, and the mask may end that far beyond them.
-constexpr float kDoubtAtBorder = 0.6f;
+constexpr float kDoubtAtBorder = 0.45f;
 // In finest spans: a flake's width, and its volume over the square of that. A ball of the feature size is at least two
 // spans wide, and has twice as much even if its mesh has few corners.
 constexpr double kWidestFlake = 16, kThickestFlake = 1.0 / 6;

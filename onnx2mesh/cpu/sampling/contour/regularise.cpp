@@ -1,7 +1,9 @@
 #include "cpu/sampling/contour/regularise.h"
 
 #include <deque>
+#include <numeric>
 #include <set>
+#include <unordered_set>
 
 #include "cpu/spatial/sets.h"
 
@@ -34,24 +36,54 @@ std::vector<Index> shallow_vertices(const Samples& samples) {
           found.push_back(end);
       }
   };
-  return collect<Index>(samples.job, samples.cells.size(), add_shallow);
+  std::vector<char> is_listed(samples.values.size());
+  std::vector<Index> shallow;
+  for (const Index vertex : collect<Index>(samples.job, samples.cells.size(), add_shallow))
+    if (!std::exchange(is_listed[vertex], true)) shallow.push_back(vertex);
+  return shallow;
+}
+
+// The tetrahedra of some vertices.
+struct Stars {
+  Stars(const Samples& samples, const std::vector<Index>& vertices)
+      : cells(samples.cells.stars(samples.job, vertices, [](Index) { return true; })), starts(samples.values.size() + 1) {
+    for (const Word cell : cells) ++starts[(cell >> 32) + 1];
+    std::partial_sum(starts.begin(), starts.end(), starts.begin());
+  }
+
+  Buffer<Word> cells;
+  std::vector<Index> starts;
+};
+
+// Those of the `vertices` that lie about as near to one of the `places` as a rough tetrahedron is wide.
+std::vector<Index> near_any(const Samples& samples, const std::vector<Index>& vertices, const std::vector<Index>& places) {
+  const auto cube_of = [&](Index vertex, int neighbour) {
+    const Vec3 place = 1 / (kRough * samples.finest) * (samples.cells.points[vertex] - samples.cells.box.low);
+    return (Word(place.x) + neighbour % 3) << 42 ^ (Word(place.y) + neighbour / 3 % 3) << 21 ^ (Word(place.z) + neighbour / 9);
+  };
+  std::unordered_set<Word> cubes;
+  for (const Index place : places)
+    for (int neighbour = 0; neighbour < 27; ++neighbour) cubes.insert(cube_of(place, neighbour));
+  return collect<Index>(samples.job, vertices.size(), [&](std::size_t at, std::vector<Index>& found) {
+    if (cubes.count(cube_of(vertices[at], 13))) found.push_back(vertices[at]);
+  });
 }
 
 // The vertices of one side, as it grows back.
 class Region {
  public:
   // `stars` are those of the shallow vertices.
-  Region(const Samples& samples, bool is_outside, const std::vector<char>& is_shallow, const Buffer<Word>& stars)
+  Region(const Samples& samples, bool is_outside, const std::vector<Index>& shallow, const Stars& stars)
       : samples_(samples),
         cells_(samples.cells),
         stars_(stars),
-        states_(is_shallow.size()),
+        states_(samples.values.size()),
         place_(states_.size(), kNone),
         components_(states_.size()) {
-    for (Index vertex = 0; vertex < states_.size(); ++vertex) {
-      states_[vertex] = samples.is_outside(vertex) != is_outside ? kOther : is_shallow[vertex] ? kWithheld : kTaken;
-      if (states_[vertex] == kWithheld) withheld_.push_back(vertex);
-    }
+    for (Index vertex = 0; vertex < states_.size(); ++vertex)
+      states_[vertex] = samples.is_outside(vertex) == is_outside ? kTaken : kOther;
+    for (const Index vertex : shallow)
+      if (states_[vertex] == kTaken) states_[vertex] = kWithheld, withheld_.push_back(vertex);
     for (Index cell = 0; cell < cells_.size() && !withheld_.empty(); ++cell) {
       Index last = kNone;
       for (const Index corner : cells_[cell]) {
@@ -65,8 +97,8 @@ class Region {
   }
 
   // Gives the vertices that it does not take back: those of each cluster that closes a handle. If it `is_wary`, only of
-  // small clusters, since the same handle may be far smaller on the other side. Sets `spared` if it lets one be.
-  std::vector<Index> grow(bool is_wary, bool& spared) {
+  // small clusters, since the same handle may be far smaller on the other side. Adds the others to `spared`.
+  std::vector<Index> grow(bool is_wary, std::vector<Index>& spared) {
     grow_from({withheld_.begin(), withheld_.end()});
     for (const Index seed : withheld_) {
       samples_.job.check();
@@ -85,7 +117,7 @@ class Region {
       // A sheet that is shallow throughout must not be slit from one pinhole to the next.
       const double width = width_of(cluster) / samples_.finest;
       if (is_wary ? width > kRough / 2 : width > kRough && !is_near_the_deep(cluster)) {
-        spared = true;
+        spared.insert(spared.end(), cluster.begin(), cluster.end());
         continue;
       }
       for (const Index vertex : cluster) states_[vertex] = kOther, left.push_back(vertex);
@@ -172,12 +204,11 @@ class Region {
   }
 
   std::pair<const Word*, const Word*> star_of(Index vertex) const {
-    const Word *end = stars_.data() + stars_.size(), *first = std::lower_bound(stars_.data(), end, Word(vertex) << 32);
-    return {first, std::find_if(first, end, [&](Word word) { return word >> 32 != vertex; })};
+    return {stars_.cells.data() + stars_.starts[vertex], stars_.cells.data() + stars_.starts[vertex + 1]};
   }
 
   Effect effect_of(Index vertex) {
-    find_link(vertex);
+    find_link(vertex), find_patches(vertex);
     std::vector<Index> touched;  // a component for each patch of the link that is in the region
     int gaps = 0;
     for (Index at = 0; at < link_.size(); ++at) {
@@ -197,17 +228,23 @@ class Region {
     for (auto cell = first; cell != last; ++cell)
       for (const Index corner : cells_[Index(*cell)])
         if (corner != vertex && place_[corner] == kNone) place_[corner] = Index(link_.size()), link_.push_back(corner);
+  }
+
+  // Of the link: its connected parts within the region, and beyond it.
+  void find_patches(Index vertex) {
     patches_ = DisjointSets(link_.size());
-    for (auto cell = first; cell != last; ++cell)
-      for (int edge = 0; edge < 6; ++edge)
-        if (const auto [a, b] = edge_of(cells_[Index(*cell)], edge);
-            a != vertex && b != vertex && (states_[a] == kTaken) == (states_[b] == kTaken))
-          patches_.attach(place_[a], place_[b]);
+    for (auto [cell, last] = star_of(vertex); cell != last; ++cell) {
+      Index before[2] = {kNone, kNone};
+      for (const Index corner : cells_[Index(*cell)])
+        if (corner != vertex)
+          if (const Index other = std::exchange(before[states_[corner] == kTaken], place_[corner]); other != kNone)
+            patches_.attach(place_[corner], other);
+    }
   }
 
   const Samples& samples_;
   const Tetrahedra& cells_;
-  const Buffer<Word>& stars_;
+  const Stars& stars_;
   std::vector<State> states_;
   std::vector<Index> withheld_, place_, link_;  // the second: each vertex's place in the link
   DisjointSets components_, patches_{0};
@@ -215,22 +252,26 @@ class Region {
 
 }  // namespace
 
-std::vector<Index> regularise(Samples& samples) {
-  const std::vector<Index> shallow = shallow_vertices(samples);
+std::vector<Index> regularise(Samples& samples, std::vector<Index>& flipped) {
+  std::vector<Index> shallow = shallow_vertices(samples), spared, changed;
+  if (!flipped.empty()) shallow = near_any(samples, shallow, flipped);
+  flipped.clear();
   if (shallow.empty()) return {};
-  std::vector<char> is_shallow(samples.values.size());
-  for (const Index vertex : shallow) is_shallow[vertex] = true;
-  const Buffer<Word> stars = samples.cells.stars(samples.job, shallow, [](Index) { return true; });
-  const Buffer<double> before = samples.values;
-  bool spared = false;
-  for (const bool is_wary : {true, false})
+  const Stars stars(samples, shallow);
+  std::map<Index, double> before;
+  for (const bool is_wary : {true, false}) {
+    if (!is_wary) shallow = near_any(samples, shallow, spared);
     for (const bool is_outside : {false, true})
-      if (is_wary || spared)
-        for (const Index vertex : Region(samples, is_outside, is_shallow, stars).grow(is_wary, spared))
-          samples.values[vertex] = (before[vertex] > 0) != is_outside ? before[vertex] : is_outside ? -1e-250 : 1e-250;
-  std::vector<Index> changed;
-  for (const Word star : stars)
-    if (samples.values[star >> 32] != before[star >> 32]) changed.push_back(Index(star));
+      for (const Index vertex : shallow.empty() ? shallow : Region(samples, is_outside, shallow, stars).grow(is_wary, spared)) {
+        const double first = before.try_emplace(vertex, samples.values[vertex]).first->second;
+        samples.values[vertex] = (first > 0) != is_outside ? first : is_outside ? -1e-250 : 1e-250;
+      }
+  }
+  for (const auto& [vertex, value] : before) {
+    if (samples.values[vertex] == value) continue;
+    flipped.push_back(vertex);
+    for (Index at = stars.starts[vertex]; at < stars.starts[vertex + 1]; ++at) changed.push_back(Index(stars.cells[at]));
+  }
   std::sort(changed.begin(), changed.end());
   changed.erase(std::unique(changed.begin(), changed.end()), changed.end());
   return changed;

@@ -98,6 +98,8 @@ SampledMesh sample(Job& job, const SampledField& field, const Box& box, const Sa
     stage("refine", [&] { refiner.explain(unexplained); });
     // New parts show that there may be smaller ones. The first one shows the slope at the surface.
     const double gain = (area_of(samples) - area) / square;
+    // Under a mask, the first grid often meets nothing that is known. Then a surface is no surprise.
+    if (area == 0 && samples.has_lost_roots && gain > kSpeckled) break;
     area += gain * square;
     if (result.feature_size > limits.feature_size) {
       is_settled = limits.feature_size < plan.feature_size || (area > 0 && gain < 1);
@@ -110,9 +112,10 @@ SampledMesh sample(Job& job, const SampledField& field, const Box& box, const Sa
   }
 
   // The pieces around a changed sign must stand like any other. Splitting them can bring back a handle, a smaller one.
+  std::vector<Index> flipped;
   for (int round = 1; round <= kMostRegularisings; ++round) {
     const std::vector<Index> changed =
-        counted(result.counters, "regularise", samples.field, [&] { return regularise(samples); });
+        counted(result.counters, "regularise", samples.field, [&] { return regularise(samples, flipped); });
     result.counters["regularised"] += double(changed.size());
     if (changed.empty()) break;
     stage("refine", [&] { refiner.renew(changed, round <= kMostRegularisings / 2); });

@@ -80,7 +80,7 @@ void DistanceSearch::all_around(std::vector<Gap>& gaps, double enough,
   };
   std::vector<Search> open;
   for (Gap& gap : gaps)
-    if (gap.distance > enough)
+    if (gap.distance > enough && gap.value != kUnknown)
       open.push_back(lead ? Search{&gap, lead(gap.on_mesh) - gap.on_mesh, 0, scale_ / 4}
                           : Search{&gap, {}, std::abs(gap.value), smaller(gap.distance, scale_)});
   for (int turn = 0; turn < kTurns && !open.empty(); ++turn) {

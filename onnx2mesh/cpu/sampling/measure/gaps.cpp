@@ -192,16 +192,20 @@ class GapSearch {
     return gaps;
   }
 
+  Point on_fine_mesh(const Point& point) {
+    if (!fine_tree_) fine_tree_.emplace(job_, fine_);
+    return nearest_on_triangle(point, corners_of(fine_.triangles[fine_tree_->nearest(fine_, point).face], fine_.points));
+  }
+
   void measure(std::vector<Gap>& gaps) {
     search_.along_normals(gaps);
     const std::vector<Gap> before = gaps;
+    // Beyond a mask, only the fine mesh can tell how far its border is.
+    for (Gap& gap : gaps)
+      if (gap.value == kUnknown) gap.distance = length((gap.on_surface = on_fine_mesh(gap.on_mesh)) - gap.on_mesh);
     search_.all_around(gaps, 0.95 * tolerance_);
     // A film leads the search astray, and a flat field does not lead it at all.
-    search_.all_around(gaps, tolerance_, [&](const Point& point) {
-      if (!fine_tree_) fine_tree_.emplace(job_, fine_);
-      return nearest_on_triangle(point,
-                                 corners_of(fine_.triangles[fine_tree_->nearest(fine_, point).face], fine_.points));
-    });
+    search_.all_around(gaps, tolerance_, [&](const Point& point) { return on_fine_mesh(point); });
     for (std::size_t at = 0; at < gaps.size(); ++at) {
       Gap& gap = gaps[at];
       gap.distance = smaller(gap.distance, kReach * tolerance_);

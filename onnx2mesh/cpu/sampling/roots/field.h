@@ -17,6 +17,15 @@ constexpr double kUnknown = 1e-290;
 struct SampledField {
   // In batches that depend on the count alone, since a value may depend on its batch.
   void evaluate(Job& job, const Point* points, std::size_t count, double* values) const {
+    if (!likes_neighbours || count <= 256) return evaluate_in_order(job, points, count, values);
+    const Buffer<Word> order = spatial_order(job, points, count);
+    Buffer<Point> sorted(count);
+    Buffer<double> found(count);
+    for_each_index(job, count, [&](std::size_t at) { sorted[at] = points[Index(order[at])]; });
+    evaluate_in_order(job, sorted.data(), count, found.data());
+    for_each_index(job, count, [&](std::size_t at) { values[Index(order[at])] = found[at]; });
+  }
+  void evaluate_in_order(Job& job, const Point* points, std::size_t count, double* values) const {
     evaluations += count, calls += count > 0;
     // Enough batches to share out, but none so small that the call is the cost. A tape takes 64 points at a time.
     const std::size_t even = (count / 8 + 63) / 64 * 64;
@@ -37,6 +46,7 @@ struct SampledField {
   std::function<void(const Point* points, std::size_t count, double* values)> call;
   std::size_t batch;
   bool is_shareable;
+  bool likes_neighbours = false;  // it is faster on points that are near each other
   mutable std::size_t evaluations = 0, calls = 0;
 };
 

@@ -42,13 +42,15 @@ void Tape::add_product(int first, int count, std::vector<int> inputs, const floa
   for (std::size_t input = 0; input < height; ++input)
     for (int output = 0; output < count; ++output)
       panels[(output / kTile * height + input) * kTile + output % kTile] = weights[input * count + output];
+  weights_ += height * count;
   const TapeStep step = {TapeOperation::kProduct, first, count, int(inputs.size()), nullptr, nullptr, 0};
   append(step, std::move(inputs), std::move(panels));
 }
 
 void Tape::run(const Point* points, std::size_t count, double* values) const {
-  Buffer<float> rows(std::size_t(rows_) * kTapePoints);
-  Buffer<TapeInput> scratch(most_inputs_ + 1);
+  thread_local Buffer<float> rows;  // fresh pages for each call would cost as much as a small network
+  thread_local Buffer<TapeInput> scratch;
+  grow_to(rows, std::size_t(rows_) * kTapePoints), grow_to(scratch, most_inputs_ + 1);
   for (std::size_t first = 0; first < count; first += kTapePoints) {
     const std::size_t used = std::min<std::size_t>(kTapePoints, count - first);
     for (std::size_t lane = 0; lane < kTapePoints; ++lane)

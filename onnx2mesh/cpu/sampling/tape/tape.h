@@ -20,6 +20,7 @@ class Tape {
   void add_product(int first, int count, std::vector<int> inputs, const float* weights);
 
   std::size_t channels() const { return outputs_.size(); }
+  std::size_t weights() const { return weights_; }
   // For any number of threads at once. A point's values do not depend on the other points.
   void run(const Point* points, std::size_t count, double* values) const;
 
@@ -30,6 +31,7 @@ class Tape {
   const int rows_;
   const std::vector<int> outputs_;
   int most_inputs_ = 0;
+  std::size_t weights_ = 0;
   std::vector<TapeStep> steps_;
   std::deque<std::vector<int>> operands_;  // what the steps point to
   std::deque<std::vector<float>> constants_;
