@@ -81,9 +81,7 @@ def mesh_on_grid(surface: Surface, settings: Settings) -> Mesh:
         values = _sample(surface, resolution)
     volume = Volume(values, Settings(bounds=box.bounds, inside="negative"))
     if not len((contour := contour_of(volume, settings.cap)).faces):
-        raise no_surface(
-            surface, surface.value_range, "A finer --resolution may find a small one.", spacing
-        )
+        raise no_surface(surface, surface.value_range, "A finer --resolution may find a small one.", spacing)
     vertices, faces, found = contour.vertices, contour.faces, _checked(contour, volume)
     with stage("checking"):
         points, normals = sample_points(vertices, faces, 512, np.random.default_rng(0))

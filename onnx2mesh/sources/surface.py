@@ -214,7 +214,9 @@ class Surface:
     def _domain(self) -> Box:
         return self.box.rounded_inward(self.field.traits.point_type)
 
-    def _sampled(self, function: Callable[[Array], Array], tape: native.TapeExcess | None = None) -> native.SampledField:
+    def _sampled(
+        self, function: Callable[[Array], Array], tape: native.TapeExcess | None = None
+    ) -> native.SampledField:
         # Weakly, since Python cannot collect a cycle through the kernel's object, as a kept exception would make.
         weak: Any = weakref.WeakMethod(function) if isinstance(function, MethodType) else weakref.ref(function)
         batch = _BATCH_OF_A_TAPE if tape else self.field.traits.batch_size

@@ -16,6 +16,11 @@ constexpr double kTrustedError = 0.4, kHopelessError = 1.2, kWitnessedError = 0.
 constexpr std::size_t kWorthSampling = 20000;
 constexpr double kMostStrays = 0.02;
 
+// Each check of a collapse visits all the input's faces under it. So a large input is first thinned, with this share of
+// the distance. On exact meshes that saves a quarter of the time, for a tenth more faces.
+constexpr std::size_t kWorthTwoSteps = 500000;
+constexpr double kFirstStep = 0.12;
+
 constexpr double kAnyCost = 1e300;  // with room to be scaled and stay finite
 
 // Cuts space by planes that part a sample of the vertices about evenly, in other directions for each `turn`.
@@ -73,7 +78,7 @@ class Decimation {
         faces_(input.faces),
         part_of_(input.vertices) {}
 
-  TriangleMesh run(bool pins_border) {
+  TriangleMesh run(bool pins_border, bool is_thorough = true) {
     for (Index vertex = 0; pins_border && vertex < part_of_.size(); ++vertex)
       if (work_.mesh.kind(vertex) != HalfEdgeMesh::kInner) work_.strikes[vertex] = 255;
     const double distance = work_.reference ? work_.reference->distance : 0;
@@ -91,7 +96,7 @@ class Decimation {
       if (work_.reference && faces_ > kWorthSampling && share_of_strays(work_) > kMostStrays) break;
     }
     settle_and_count(bool(work_.reference));
-    exhaust(work_.reference ? Pass::kChecked : Pass::kTrusted, cost_of(kHopelessError));
+    if (is_thorough) exhaust(work_.reference ? Pass::kChecked : Pass::kTrusted, cost_of(kHopelessError));
     return work_.result(job_);
   }
 
@@ -212,6 +217,10 @@ TriangleMesh decimate(Job& job, const MeshView& input, std::size_t faces, double
   input.check(job);
   job.progress = std::int64_t(input.faces);
   if (!input.faces) return {};
+  if (distance > 0 && !faces && input.faces > kWorthTwoSteps) {
+    const TriangleMesh thinned = Decimation(job, input, 0, kFirstStep * distance).run(pins_border, false);
+    return Decimation(job, thinned.view(), 0, (1 - kFirstStep) * distance).run(pins_border);
+  }
   TriangleMesh result = Decimation(job, input, faces, distance).run(pins_border);
   if (distance == 0 || pins_border || !is_mostly_needles(result)) return result;
   // The fences of a needle are nearly parallel, and then cut far from it, so the check refuses good collapses. Here
