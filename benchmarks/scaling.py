@@ -17,7 +17,7 @@ import onnx2mesh
 from onnx2mesh.cpu import native
 
 
-def measure(path: str, threads: int) -> tuple[float, float, float]:
+def measure(path: str, threads: int, tolerance: str | None) -> tuple[float, float, float]:
     """Seconds of wall time, of work by all threads, and of idling at the ends of parallel rounds."""
 
     def clocks() -> np.ndarray:
@@ -25,7 +25,7 @@ def measure(path: str, threads: int) -> tuple[float, float, float]:
 
     with tempfile.TemporaryDirectory() as folder:
         start = clocks()
-        mesh = onnx2mesh.extract(path, threads=threads, device="cpu")
+        mesh = onnx2mesh.extract(path, threads=threads, tolerance=tolerance, device="cpu")
         mesh.save(f"{folder}/out.obj")
         wall, processor, spinning, idle = clocks() - start
     return wall, processor - spinning, idle
@@ -35,12 +35,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=[str(Path(__file__).parents[1] / "models/knot.onnx")])
     parser.add_argument("--rounds", type=int, default=5, help="measure this often, and keep the middle times")
+    parser.add_argument("--tolerance", help="mesh within this distance, and not exactly")
     options = parser.parse_args()
     print_row("model", "one thread's work", "two threads", "serial", "idle", "together")
     print_row(*["---"] * 6)
     for path in options.models:
-        alone = np.median([measure(path, 1)[1] for _ in range(options.rounds)])
-        wall, work, idle = np.array([measure(path, 2) for _ in range(options.rounds)]).T
+        alone = np.median([measure(path, 1, options.tolerance)[1] for _ in range(options.rounds)])
+        wall, work, idle = np.array([measure(path, 2, options.tolerance) for _ in range(options.rounds)]).T
         unused, idle = np.median(2 * wall - work), np.median(idle)
         shares = [f"{seconds / alone:.1%}" for seconds in (unused - idle, idle, unused)]
         print_row(Path(path).stem, f"{alone:.2f} s", f"{np.median(wall):.2f} s", *shares)

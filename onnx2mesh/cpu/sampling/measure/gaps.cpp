@@ -60,7 +60,7 @@ class GapSearch {
     std::vector<Gap> climbers =
         climbed({gaps.begin(), gaps.begin() + std::ptrdiff_t(std::min(gaps.size(), kClimbers))});
     measure(climbers);
-    add(climbers), add(beyond_tips());
+    add(climbers), add(beyond_tips(seed_ ? suspects : std::vector<Point>()));
     sort_widest_first(gaps);
     return gaps;
   }
@@ -139,7 +139,8 @@ class GapSearch {
   }
 
   // A normal misses a thin tip that goes on beyond the mesh. So the surface is searched for along the tip's axis.
-  std::vector<Gap> beyond_tips() const {
+  // That has the same outcome each time, so if some places have `changed`, only the tips there are tried again.
+  std::vector<Gap> beyond_tips(const std::vector<Point>& changed) const {
     std::vector<Gap> tips = collect<Gap>(job_, mesh_.vertices, [&](std::size_t vertex, std::vector<Gap>& found) {
       if (edges_.kind(Index(vertex)) != HalfEdgeMesh::kInner) return;
       const Point& point = mesh_.points[vertex];
@@ -151,7 +152,9 @@ class GapSearch {
         axis = axis + length(normal_of(t)) * unit_or_zero(point - middle_of(t)), normal = normal + normal_of(t),
         area += length(normal_of(t));
       });
-      if (length(axis) > kCreaseCosine * area && length(normal) < area / 2)
+      const auto is_near = [&](const Point& place) { return length(place - point) < 2 * kReach * tolerance_; };
+      if (length(axis) > kCreaseCosine * area && length(normal) < area / 2 &&
+          (changed.empty() || std::any_of(changed.begin(), changed.end(), is_near)))
         found.push_back({point, unit_or_zero(axis), {}, 1 - length(normal) / area});
     });
     sort_widest_first(tips);
@@ -194,7 +197,8 @@ class GapSearch {
 
   Point on_fine_mesh(const Point& point) {
     if (!fine_tree_) fine_tree_.emplace(job_, fine_);
-    return nearest_on_triangle(point, corners_of(fine_.triangles[fine_tree_->nearest(fine_, point).face], fine_.points));
+    return nearest_on_triangle(point,
+                               corners_of(fine_.triangles[fine_tree_->nearest(fine_, point).face], fine_.points));
   }
 
   void measure(std::vector<Gap>& gaps) {
