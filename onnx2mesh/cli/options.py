@@ -144,10 +144,8 @@ FIELD = group(
 )
 
 THREADS = _method("threads", "N", "[the cores that the process may use]", type=int)
-MASK = _surface("mask", "OUTPUT|finite", "Mesh only where the field is known. For an array, a .npy file.")
-SPACING = _surface(
-    "spacing", "X Y Z", "Between an array's samples; one number stands for three. [1]", type=float, nargs=3
-)
+MASK = _surface("mask", "OUTPUT|finite", "Where the field is known; or a .npy file.")
+SPACING = _surface("spacing", "X Y Z", "Between an array's samples; or one number. [1]", type=float, nargs=3)
 TOLERANCE = _method("tolerance", "D|P%", "Any network, within this distance, in few triangles.")
 FEATURE_SIZE = _method("feature-size", "D|P%", "Find every part that holds a ball this wide. [2 voxels of 256^3]")
 MARCHING = group(
@@ -177,7 +175,7 @@ EDITS = group(
     _edit("smooth", "[STEPS]", "Smooth. [10 steps]", type=int, is_flag=False, flag_value=10),
     _edit("fill-holes", "", "Close every hole and rim."),
     _edit("fill-cavities", "", "Drop the voids, and what floats in them."),
-    _edit("min-component", "FRACTION", "Drop components below this part of the largest's area.", type=float),
+    _edit("min-component", "FRACTION", "Drop components below this share of the largest.", type=float),
 )
 EDIT_TOLERANCE = _edit("tolerance", "D|P%", "Decimate as far as stays within this distance.")
 
@@ -191,7 +189,7 @@ PLACEMENT = group(
 LOOKS = group(
     _look("colors", "NAME[:I,J,K]", "Vertex colours, from three channels of an output."),
     _look("normals", "", "Normals, with creases kept sharp."),
-    _look("texture", "N", "Bake the colours, and a normal map, into N x N images.", type=int),
+    _look("texture", "N", "Bake colours and normals into N x N images.", type=int),
     _look("polygons", "", "One face for each cell, not triangles."),
 )
 PREVIEW = _look("preview", "OUT.png", "Also write a shaded picture.", type=PATH)

@@ -68,6 +68,9 @@ def test_an_stl_of_parts_that_touch_warns_and_passes_check(command, second):
 
 
 @pytest.mark.parametrize("extension", [".stl", ".glb"])
-def test_float32_far_from_the_origin_warns(command, extension):
+def test_float32_far_from_the_origin_warns_unless_the_offset_is_kept(command, extension):
     assert "float32" not in command(mlp(blob()), f"near{extension}", "--scale", 1000).stderr
-    assert "holds float32" in command(mlp(blob()), f"far{extension}", "--translate", 1e6, 1e6, 1e6).stderr
+    said = command(mlp(blob()), f"far{extension}", "--translate", 1e6, 1e6, 1e6).stderr
+    near, far = (onnx2mesh.read_mesh(f"{name}{extension}") for name in ("near", "far"))
+    is_kept = np.allclose(np.ptp(far.vertices, axis=0), np.ptp(near.vertices, axis=0) / 1000, atol=1e-5)
+    assert is_kept == (extension == ".glb") != ("holds float32" in said)

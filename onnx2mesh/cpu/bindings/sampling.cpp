@@ -140,11 +140,17 @@ void bind_sampling(nb::module_& module) {
   nb::exception<TooManySamples>(module, "TooManySamples");
   nb::exception<TooManyCubes>(module, "TooManyCubes");
   nb::class_<TapeExcess>(module, "TapeExcess")
-      .def("__init__", [](TapeExcess* self, const Tape& tape, const Bounds& domain, double level, double sign, bool is_strict, int curve) {
+      .def(
+          "__init__",
+          [](TapeExcess* self, const Tape& tape, const Bounds& domain, double level, double sign, bool is_strict,
+             int curve) {
             new (self) TapeExcess(tape, box_of(domain), level, sign, is_strict, TapeExcess::Curve(curve));
-          }, nb::keep_alive<1, 2>())
+          },
+          nb::keep_alive<1, 2>())
       .def("take_count", &TapeExcess::take_count);
-  nb::class_<PythonField>(module, "SampledField").def(nb::init<nb::callable, std::size_t, bool, std::shared_ptr<TapeExcess>>(), nb::arg("function"), nb::arg("batch"), nb::arg("is_shareable"), nb::arg("tape").none());
+  nb::class_<PythonField>(module, "SampledField")
+      .def(nb::init<nb::callable, std::size_t, bool, std::shared_ptr<TapeExcess>>(), nb::arg("function"),
+           nb::arg("batch"), nb::arg("is_shareable"), nb::arg("tape") = nb::none());
   nb::class_<SamplingPlan>(module, "SamplingPlan").def(nb::init<double, double, bool, std::size_t, bool, bool>());
   nb::class_<SampledMesh>(module, "SampledMesh")
       .def_ro("feature_size", &SampledMesh::feature_size)

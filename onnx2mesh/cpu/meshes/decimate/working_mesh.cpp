@@ -84,6 +84,17 @@ Quadric WorkingMesh::quadric_at(Index vertex) const {
 // doubt, since the mesh is seldom at its furthest just there.
 double WorkingMesh::allowed_for(double doubt) const { return limit * (1 - 0.85 * doubt); }
 
+// Of a wedge of under 60 degrees.
+bool WorkingMesh::is_on_a_rim(Index vertex) const {
+  Vec3 sum{};
+  double area = 0;
+  mesh.around(vertex, [&](Index edge) {
+    const Vec3 normal = normal_of(corners_of(mesh.triangles()[edge / 3], points.data()));
+    sum = sum + normal, area += length(normal);
+  });
+  return length(sum) < area / 2;
+}
+
 // The vertices and the peaks. Those of a face lie side by side.
 void WorkingMesh::list_witnesses(Job& job) {
   const auto holds_vertex = [&](Index edge) { return mesh.any_edge(mesh.from(edge)) == edge; };
@@ -100,6 +111,8 @@ void WorkingMesh::list_witnesses(Job& job) {
       if (!holds_vertex(edge)) continue;
       float doubt = 0;
       mesh.around(mesh.from(edge), [&](Index spoke) { doubt = std::max(doubt, evidence_for(spoke / 3).doubt); });
+      // A thin wedge goes on beyond its sampled rim, where no probe across it can tell.
+      if (doubt > 0.1f && is_on_a_rim(mesh.from(edge))) doubt = std::max(doubt, 0.6f);
       witnesses.put(place++, points[mesh.from(edge)], face, std::pow(allowed_for(doubt), 2));
     }
     if (!evidence_for(face).has_peak) return;

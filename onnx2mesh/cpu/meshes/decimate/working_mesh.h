@@ -60,6 +60,7 @@ class WorkingMesh {
   Quadric quadric_at(Index vertex) const;
   const Evidence& evidence_for(Index face) const { return evidence_[face_sources_[face]]; }
   double allowed_for(double doubt) const;
+  bool is_on_a_rim(Index vertex) const;
   void list_witnesses(Job& job);
 
   // Kept under the vertex that went: what the one that stayed was before.

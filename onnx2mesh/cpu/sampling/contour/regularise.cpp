@@ -46,7 +46,8 @@ std::vector<Index> shallow_vertices(const Samples& samples) {
 // The tetrahedra of some vertices.
 struct Stars {
   Stars(const Samples& samples, const std::vector<Index>& vertices)
-      : cells(samples.cells.stars(samples.job, vertices, [](Index) { return true; })), starts(samples.values.size() + 1) {
+      : cells(samples.cells.stars(samples.job, vertices, [](Index) { return true; })),
+        starts(samples.values.size() + 1) {
     for (const Word cell : cells) ++starts[(cell >> 32) + 1];
     std::partial_sum(starts.begin(), starts.end(), starts.begin());
   }
@@ -56,10 +57,12 @@ struct Stars {
 };
 
 // Those of the `vertices` that lie about as near to one of the `places` as a rough tetrahedron is wide.
-std::vector<Index> near_any(const Samples& samples, const std::vector<Index>& vertices, const std::vector<Index>& places) {
+std::vector<Index> near_any(const Samples& samples, const std::vector<Index>& vertices,
+                            const std::vector<Index>& places) {
   const auto cube_of = [&](Index vertex, int neighbour) {
     const Vec3 place = 1 / (kRough * samples.finest) * (samples.cells.points[vertex] - samples.cells.box.low);
-    return (Word(place.x) + neighbour % 3) << 42 ^ (Word(place.y) + neighbour / 3 % 3) << 21 ^ (Word(place.z) + neighbour / 9);
+    return (Word(place.x) + neighbour % 3) << 42 ^ (Word(place.y) + neighbour / 3 % 3) << 21 ^
+           (Word(place.z) + neighbour / 9);
   };
   std::unordered_set<Word> cubes;
   for (const Index place : places)
@@ -96,8 +99,8 @@ class Region {
                      [&](Index a, Index b) { return std::abs(samples.values[a]) > std::abs(samples.values[b]); });
   }
 
-  // Gives the vertices that it does not take back: those of each cluster that closes a handle. If it `is_wary`, only of
-  // small clusters, since the same handle may be far smaller on the other side. Adds the others to `spared`.
+  // Gives the vertices that it does not take back: those of each cluster that closes a handle. If it `is_wary`, only
+  // where this side is thick, since taking from a thin one moves the surface further. Adds the others to `spared`.
   std::vector<Index> grow(bool is_wary, std::vector<Index>& spared) {
     grow_from({withheld_.begin(), withheld_.end()});
     for (const Index seed : withheld_) {
@@ -113,10 +116,12 @@ class Region {
       if (states_[seed] != kWithheld) continue;
       // Growing can also get stuck in a thin sheet, and would leave a hole there.
       const std::vector<Index> cluster = take_cluster(seed);
-      if (euler_gain(cluster) >= 0) continue;
-      // A sheet that is shallow throughout must not be slit from one pinhole to the next.
+      const int gain = euler_gain(cluster);
       const double width = width_of(cluster) / samples_.finest;
-      if (is_wary ? width > kRough / 2 : width > kRough && !is_near_the_deep(cluster)) {
+      // A long cluster may close one handle and plug another. Without it, the next round can tell them apart.
+      if (gain > 0 || (gain == 0 && width <= kRough)) continue;
+      // A sheet that is shallow throughout must not be slit from one pinhole to the next.
+      if (is_wary ? !is_near_the_deep(cluster, 1) : width > kRough && !is_near_the_deep(cluster, 3)) {
         spared.insert(spared.end(), cluster.begin(), cluster.end());
         continue;
       }
@@ -157,10 +162,10 @@ class Region {
     return extent.size();
   }
 
-  // Whether the region gets deep within three edges, as a wedge does and a sheet does not.
-  bool is_near_the_deep(std::vector<Index> near) {
+  // Whether the region gets deep within so many edges, as a wedge does and a sheet does not.
+  bool is_near_the_deep(std::vector<Index> near, std::size_t edges) {
     std::set<Index> seen(near.begin(), near.end());
-    for (std::size_t ring = 0, at = 0; ring < 3; ++ring)
+    for (std::size_t ring = 0, at = 0; ring < edges; ++ring)
       for (const std::size_t end = near.size(); at < end; ++at) {
         find_link(near[at]);
         for (const Index other : link_) {
@@ -262,7 +267,8 @@ std::vector<Index> regularise(Samples& samples, std::vector<Index>& flipped) {
   for (const bool is_wary : {true, false}) {
     if (!is_wary) shallow = near_any(samples, shallow, spared);
     for (const bool is_outside : {false, true})
-      for (const Index vertex : shallow.empty() ? shallow : Region(samples, is_outside, shallow, stars).grow(is_wary, spared)) {
+      for (const Index vertex :
+           shallow.empty() ? shallow : Region(samples, is_outside, shallow, stars).grow(is_wary, spared)) {
         const double first = before.try_emplace(vertex, samples.values[vertex]).first->second;
         samples.values[vertex] = (first > 0) != is_outside ? first : is_outside ? -1e-250 : 1e-250;
       }
@@ -270,7 +276,8 @@ std::vector<Index> regularise(Samples& samples, std::vector<Index>& flipped) {
   for (const auto& [vertex, value] : before) {
     if (samples.values[vertex] == value) continue;
     flipped.push_back(vertex);
-    for (Index at = stars.starts[vertex]; at < stars.starts[vertex + 1]; ++at) changed.push_back(Index(stars.cells[at]));
+    for (Index at = stars.starts[vertex]; at < stars.starts[vertex + 1]; ++at)
+      changed.push_back(Index(stars.cells[at]));
   }
   std::sort(changed.begin(), changed.end());
   changed.erase(std::unique(changed.begin(), changed.end()), changed.end());

@@ -18,7 +18,7 @@ constexpr double kEvaluationsBesideSurface = 32;
 // are. It is covered at half the size too.
 constexpr double kSpeckled = 16;
 constexpr std::size_t kManyParts = 8;
-constexpr int kMostRegularisings = 4;
+constexpr int kMostRegularisings = 6;
 // A sample with its tetrahedra takes the memory of so many cubes.
 constexpr double kCubesForASample = 4;
 

@@ -138,10 +138,9 @@ class GapSearch {
     });
   }
 
-  // A normal misses a thin tip that goes on beyond the mesh. So the surface is searched for along the tip's axis.
-  // That has the same outcome each time, so if some places have `changed`, only the tips there are tried again.
-  std::vector<Gap> beyond_tips(const std::vector<Point>& changed) const {
-    std::vector<Gap> tips = collect<Gap>(job_, mesh_.vertices, [&](std::size_t vertex, std::vector<Gap>& found) {
+  // Vertices whose faces close in on an axis. A gap's distance is how sharply.
+  std::vector<Gap> tips() const {
+    return collect<Gap>(job_, mesh_.vertices, [&](std::size_t vertex, std::vector<Gap>& found) {
       if (edges_.kind(Index(vertex)) != HalfEdgeMesh::kInner) return;
       const Point& point = mesh_.points[vertex];
       // Weighted by the faces' areas, since a blunt tip has short edges that point anywhere.
@@ -152,16 +151,38 @@ class GapSearch {
         axis = axis + length(normal_of(t)) * unit_or_zero(point - middle_of(t)), normal = normal + normal_of(t),
         area += length(normal_of(t));
       });
-      const auto is_near = [&](const Point& place) { return length(place - point) < 2 * kReach * tolerance_; };
-      if (length(axis) > kCreaseCosine * area && length(normal) < area / 2 &&
-          (changed.empty() || std::any_of(changed.begin(), changed.end(), is_near)))
+      if (length(axis) > kCreaseCosine * area && length(normal) < area / 2)
         found.push_back({point, unit_or_zero(axis), {}, 1 - length(normal) / area});
     });
-    sort_widest_first(tips);
-    tips.resize(std::min(tips.size(), kClimbers / 2));
-    // Each is searched close to its axis, which meets the thinnest tip, and far around it, in case the axis is off.
-    for (std::size_t at = 0, count = tips.size(); at < count; ++at)
-      tips[at].distance = 0.6, tips.push_back(tips[at]), tips[at].distance = 0.25;
+  }
+
+  // The middles of the edges of thin wedges, where a curved rim bulges furthest. A gap's distance is the edge's length.
+  std::vector<Gap> rims() const {
+    return collect<Gap>(job_, 3 * mesh_.faces, [&](std::size_t at, std::vector<Gap>& found) {
+      const Index edge = Index(at), twin = edges_.twin(edge);
+      if (twin == kNone || twin < edge || dot(normal(edge / 3), normal(twin / 3)) > -kCreaseCosine) return;
+      const Vec3 step = mesh_.points[edges_.to(edge)] - mesh_.points[edges_.from(edge)];
+      const Vec3 outward = cross(step, normal(edge / 3) - normal(twin / 3));
+      found.push_back({mesh_.points[edges_.from(edge)] + 0.5 * step, unit_or_zero(outward), {}, length(step)});
+    });
+  }
+
+  // A normal misses a thin tip or rim that goes on beyond the mesh. So the surface is searched for along its axis.
+  // That has the same outcome each time, so if some places have `changed`, only those are tried again.
+  std::vector<Gap> beyond_tips(const std::vector<Point>& changed) const {
+    std::vector<Gap> tips;  // a distance is now the search's width, over its length
+    const auto add = [&](std::vector<Gap> found, std::size_t most, std::initializer_list<double> widths) {
+      sort_widest_first(found);
+      for (std::size_t at = 0; at < std::min(found.size(), most); ++at) {
+        const auto is_near = [&](const Point& place) {
+          return length(place - found[at].on_mesh) < 2 * kReach * tolerance_;
+        };
+        if (changed.empty() || std::any_of(changed.begin(), changed.end(), is_near))
+          for (const double width : widths) tips.emplace_back(found[at]).distance = width;
+      }
+    };
+    // Close to its axis meets the thinnest tip, and far around it one whose axis is off.
+    add(this->tips(), kClimbers / 2, {0.25, 0.6}), add(rims(), kClimbers, {0.25});
     std::vector<Gap> gaps;
     for (double step = tolerance_; step < kReach * tolerance_ && !tips.empty(); step *= 1.5) {
       std::vector<Gap> ahead;

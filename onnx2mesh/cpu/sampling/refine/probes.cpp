@@ -65,7 +65,9 @@ void run_probes(const Samples& samples, std::vector<Probe>& probes) {
     const bool is_outside = here[at] > 0,
                may_be_a_film = std::abs(here[at]) < samples.touching(is_outside) && touches_a_film(samples, probe.cell);
     if (may_be_a_film) found.push_back({Index(at), is_outside});
-    if (may_be_a_film || !(std::abs(here[at]) < probe.slope * reach / 2))
+    // In a flat tetrahedron with a kink, the corners' values make the slope seem far steeper than it is.
+    if (may_be_a_film || !(std::abs(here[at]) < probe.slope * reach / 2) ||
+        samples.clearance.least_distance(here[at]) > reach / 2)
       return found.push_back({Index(at), !is_outside});
     probe.place = probe.place + -here[at] / probe.slope * probe.up,
     probe.miss = std::abs(here[at]) / probe.slope / samples.tolerance;
