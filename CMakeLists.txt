@@ -1,12 +1,23 @@
 cmake_minimum_required(VERSION 3.18...3.31)
+
+# The kernels use the vector types of GCC and Clang, and GCC for Windows misaligns those on the stack.
+string(CONCAT needs_clang "On Windows, onnx2mesh is built with clang++. Install LLVM and the C++ workload of Visual "
+                          "Studio's Build Tools, put LLVM's bin folder on PATH, and unset CXX.")
+if(CMAKE_HOST_WIN32 AND NOT DEFINED ENV{CXX})
+  find_program(CMAKE_CXX_COMPILER clang++)
+  if(NOT CMAKE_CXX_COMPILER)
+    message(FATAL_ERROR "${needs_clang}")
+  endif()
+endif()
 project(onnx2mesh LANGUAGES CXX)
 
 option(ONNX2MESH_WERROR "Treat warnings as errors" OFF)
 option(ONNX2MESH_STANDALONE "Build tests/cpu/standalone.cpp, which needs no Python, in place of the module" OFF)
 set(ONNX2MESH_SANITIZE "" CACHE STRING "A value for -fsanitize, such as address,undefined")
 
-if(CMAKE_CXX_COMPILER_ID STREQUAL "MSVC")
-  message(FATAL_ERROR "onnx2mesh needs GCC 12 or later, or Clang: its kernels use their vector types.")
+# clang-cl would ignore the flag that keeps the rounding as it is written.
+if(WIN32 AND (MSVC OR NOT CMAKE_CXX_COMPILER_ID MATCHES "Clang"))
+  message(FATAL_ERROR "${needs_clang}")
 endif()
 
 set(CMAKE_CXX_STANDARD 17)
@@ -49,6 +60,9 @@ else()
   install(DIRECTORY models/ DESTINATION onnx2mesh/examples FILES_MATCHING PATTERN "*.onnx" PATTERN __pycache__ EXCLUDE)
 endif()
 target_compile_options(_native PRIVATE ${flags})
+if(WIN32)
+  target_compile_definitions(_native PRIVATE NOMINMAX _CRT_SECURE_NO_WARNINGS)
+endif()
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 # Other packages load libstdc++, whose symbols would replace some of a shared libc++'s, and an exception would abort.

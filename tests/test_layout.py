@@ -119,3 +119,12 @@ def test_every_package_that_is_imported_is_one_that_users_get():
                 imported.add(node.module.split(".")[0])
     owners = {"PIL": "pillow", "distributed": "dask", "google": "onnx", "igl": "libigl", "skimage": "scikit-image"}
     assert {owners.get(name, name) for name in imported - sys.stdlib_module_names} - declared == set()
+
+
+def test_the_install_that_keeps_a_runtime_names_every_other_dependency():
+    project = (
+        (PACKAGE.parent / "pyproject.toml").read_text("utf-8").partition("dependencies = [")[2].partition("\n]")[0]
+    )
+    needed = set(re.findall(r'(?m)^  "([\w-]+)', project)) - {"onnxruntime", "onnxruntime-gpu"}
+    recipe = re.search(r"--no-deps \.\npip install (.*)", (PACKAGE.parent / "docs/platforms.md").read_text("utf-8"))
+    assert set(recipe[1].split()) == needed

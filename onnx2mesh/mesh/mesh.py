@@ -114,8 +114,10 @@ def as_mesh(value: Any) -> Mesh:
         return value
     if not has_mesh_arrays(value):
         raise UsageError(f"A mesh has vertices and faces, and a {type(value).__name__} has not.")
-    arrays = (each.detach().cpu() if hasattr(each, "detach") else each for each in (value.vertices, value.faces))
-    return Mesh(*map(np.asarray, arrays))
+    vertices, faces = (
+        each.detach().cpu() if hasattr(each, "detach") else each for each in (value.vertices, value.faces)
+    )
+    return Mesh(np.asarray(vertices), np.asarray(faces))
 
 
 def with_y_up(mesh: Mesh) -> Mesh:

@@ -133,7 +133,9 @@ class _BranchWatcher(torch.overrides.TorchFunctionMode):
         self._varying, self.has_left = {id(points): points}, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
+        return self.noted(getattr(func, "__name__", ""), args, kwargs, func(*args, **(kwargs or {})))
+
+    def noted(self, name: str, args: Any, kwargs: Any, result: Any) -> Any:
         if varying := [each for each in tree_flatten((args, kwargs))[0] if id(each) in self._varying]:
             selects = name == "__getitem__" and any(each.dtype == torch.bool for each in varying if each is not args[0])
             self.has_left |= name in _TO_PYTHON or selects or (name == "where" and len(args) + len(kwargs or {}) == 1)
@@ -142,12 +144,24 @@ class _BranchWatcher(torch.overrides.TorchFunctionMode):
         return result
 
 
+class _IndexWatcher(TorchDispatchMode):
+    """PyTorch 2.1 hides indexing by one tensor from a function mode."""
+
+    def __init__(self, watcher: _BranchWatcher) -> None:
+        super().__init__()  # type: ignore[no-untyped-call, unused-ignore]
+        self._watcher = watcher
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        return self._watcher.noted("__getitem__", args, kwargs, result) if func.__name__ == "index.Tensor" else result
+
+
 def depends_on_data(module: torch.nn.Module, field: Callable[[Any], Any], points: torch.Tensor) -> bool:
     """Then a tracer would follow only the branch of `if mask.any():` that its example takes."""
     watcher = _BranchWatcher(points)
 
     def watched() -> None:
-        with watcher:
+        with watcher, _IndexWatcher(watcher):
             field(points)
 
     Caller(module)(watched)

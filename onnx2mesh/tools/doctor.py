@@ -16,6 +16,22 @@ from ..mesh.editing import require_pymeshlab
 _PACKAGES = ("numpy", "onnx", "onnxruntime", "onnxruntime-gpu", "pymeshlab", "pycuda", "torch", "viser", "distributed")
 
 
+def _runtime_clash() -> str | None:
+    """Each build of onnxruntime writes the same files, and pip lets the last one overwrite them."""
+    found = {
+        each.name.lower().replace("_", "-"): each.version
+        for each in metadata.distributions()
+        if "onnxruntime" in (each.name or "") and "onnxruntime/__init__.py" in map(str, each.files or ())
+    }
+    if len(found) < 2:
+        return None
+    own = min(found, key=lambda name: name == "onnxruntime-gpu")  # that one is what installing onnx2mesh brings
+    return (
+        f"{' and '.join(sorted(found))} have overwritten each other's files. To keep {own}:\n"
+        f"pip uninstall -y {' '.join(sorted(found))}\npip install --no-deps {own}=={found[own]}"
+    )
+
+
 def diagnose() -> dict[str, Any]:
     versions = {"onnx2mesh": VERSION, "python": platform.python_version()}
     for package in _PACKAGES:
@@ -39,6 +55,7 @@ def diagnose() -> dict[str, Any]:
         "simd_levels": " ".join(native.simd_levels()),
         "cores": usable_cores(),
         "free_memory": f"{available_memory() / 1e9:.1f} GB",
+        "runtime_clash": _runtime_clash() or "none",
         "post_processing": editing,
         "devices": devices,
         "cuda_self_test": self_test,

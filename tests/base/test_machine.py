@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from onnx2mesh.base import machine
@@ -39,3 +41,13 @@ def test_limits_of_a_cgroup(tmp_path, monkeypatch, layout):
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
     assert (machine.usable_cores(), machine.available_memory()) == (1, 5000)
+
+
+def test_doctor_sees_two_runtimes_and_says_how_to_keep_the_users(tmp_path, monkeypatch, command):
+    (folder := tmp_path / "onnxruntime_directml-1.22.0.dist-info").mkdir()
+    (folder / "METADATA").write_text("Metadata-Version: 2.1\nName: onnxruntime-directml\nVersion: 1.22.0\n")
+    (folder / "RECORD").write_text("onnxruntime/__init__.py,,\n")
+    (tmp_path / "onnxruntime").mkdir(), (tmp_path / "onnxruntime/__init__.py").touch()
+    assert "overwritten" not in command("doctor").stdout
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    assert "pip install --no-deps onnxruntime-directml==1.22.0" in command("doctor").stdout

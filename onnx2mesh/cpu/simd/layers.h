@@ -26,7 +26,7 @@ class Prefetcher {
 };
 
 O2M_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
-O2M_INLINE long panel_column(unsigned node, long panel_stride) {
+O2M_INLINE std::ptrdiff_t panel_column(unsigned node, std::ptrdiff_t panel_stride) {
   return node / kFloat32Lanes * panel_stride + node % kFloat32Lanes;
 }
 
@@ -46,10 +46,10 @@ O2M_INLINE void sum_errors(const Feeds& feeds, const LayerForms& layer, int at) 
     packed += Packs * kWidth;
   };
   const Feed *feed = feeds.begin, *const end = feeds.end;
-  for (const long column = feeds.first_weight + at; feed != end && !feed->float32; ++feed)
+  for (const std::ptrdiff_t column = feeds.first_weight + at; feed != end && !feed->float32; ++feed)
     add(*feed, [weights = feed->weights + column](int pack) { return load(weights + pack * kWidth); });
   if (feed != end) {
-    long columns[Packs];
+    std::ptrdiff_t columns[Packs];
     unrolled<Packs>([&](int pack) { columns[pack] = panel_column(at + pack * kWidth, feeds.panel_stride); });
     for (; feed != end; ++feed)
       add(*feed, [&, weights = feed->float32](int pack) { return widened(load<HalfFloats>(weights + columns[pack])); });
@@ -143,7 +143,7 @@ void forward(const LayerView& layer, const double* off, const double* on, Term* 
     const int source = layer.sources[input];
     const double* slopes[2] = {off, on};
     const double slope = slopes[values[source] > 0][source];
-    *end = {layer.weights + long(input) * layer.stride, slope * values[source]};
+    *end = {layer.weights + std::ptrdiff_t(input) * layer.stride, slope * values[source]};
     end += slope != 0;
   }
   for_each_tile<8>(layer.width, [&](auto packs, int at) {
@@ -168,7 +168,7 @@ void forward_float32(const Float32Layer& whole_layer, const float* off, const fl
     *end = {layer.weights + input * kFloat32Lanes, layer.sources[input]};
     end += points.is_live[layer.sources[input]] != 0;
   }
-  const auto column = [&](int node) { return panel_column(node, long(layer.inputs) * kFloat32Lanes); };
+  const auto column = [&](int node) { return panel_column(node, std::ptrdiff_t(layer.inputs) * kFloat32Lanes); };
   for_each_tile<kRegisters / 8, kFloats>(layer.width, [&](auto packs, int at) {
     constexpr int kPacks = decltype(packs)::count;
     const int node = layer.first + at;
@@ -179,7 +179,7 @@ void forward_float32(const Float32Layer& whole_layer, const float* off, const fl
                          prefetch(input.weights + column(next));
                      });
     Ints is_live[kPacks] = {};
-    for (long row = 0; row < points.count * points.stride; row += kTile * points.stride) {
+    for (std::ptrdiff_t row = 0; row < points.count * points.stride; row += kTile * points.stride) {
       ahead.step();
       Floats sums[kTile * kPacks];
       unrolled<kTile * kPacks>([&](int sum) { sums[sum] = Floats{}; });
@@ -221,12 +221,12 @@ O2M_INLINE Pack sum_rest(Pack a, Pack b, Pack sum) {
 
 // Each sum starts from four times the sizes of its terms, and so stays within a factor of two of itself. Then the
 // difference of two partial sums is exact, and one fused operation gives what rounding took from a term.
-void sum_precisely(const PreciseTerm* terms, int count, int width, long panel_stride, double reach, double* rows,
-                   int stride) {
+void sum_precisely(const PreciseTerm* terms, int count, int width, std::ptrdiff_t panel_stride, double reach,
+                   double* rows, int stride) {
   const auto for_each_term = [&](int at, const auto& add) {
-    const long column = panel_column(at, panel_stride);
-    const long ahead = at + kFloat32Lanes < width ? kFloat32Lanes : 0,
-               column_ahead = column + (ahead ? panel_stride : 0);
+    const std::ptrdiff_t column = panel_column(at, panel_stride);
+    const std::ptrdiff_t ahead = at + kFloat32Lanes < width ? kFloat32Lanes : 0,
+                         column_ahead = column + (ahead ? panel_stride : 0);
     const PreciseTerm* term = terms;
     for (; term != terms + count && !term->float32; ++term)
       add(term, [&](int pack) { return load(term->weights + at + pack * kWidth); }, term->weights + at + ahead);
@@ -280,7 +280,7 @@ void lowest(const Amount* begin, const Amount* end, const float* columns, int wi
     for (const Amount* amount = begin; amount != end; ++amount) {
       unrolled<kPacks>([&](int pack) { sums[pack] = Floats{}; });
       for (; amount->symbol >= 0; ++amount) {
-        const float* column = columns + long(amount->symbol) * stride + at;
+        const float* column = columns + std::ptrdiff_t(amount->symbol) * stride + at;
         unrolled<kPacks>([&](int pack) {
           sums[pack] = mul_add(load<Floats>(column + pack * kFloats), spread(amount->value), sums[pack]);
         });

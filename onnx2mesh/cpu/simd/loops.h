@@ -41,7 +41,7 @@ struct Feeds {
   const Feed *begin, *end;
   const SymbolFeed *symbols_begin, *symbols_end;
   const double* forms;
-  long tile_stride, panel_stride, first_weight;
+  std::ptrdiff_t tile_stride, panel_stride, first_weight;
   double* packed;  // scratch: `kPackedColumns` for each feed
 };
 constexpr int kPackedColumns = 32;
@@ -55,7 +55,7 @@ struct Symbols {
 // A layer's forms, as a row for each symbol, in whole tiles. The other arrays have a value for each node.
 struct LayerForms {
   int width;
-  long stride;
+  std::ptrdiff_t stride;
   double *rows, *error, *slope_error, *middle, *radius, *steepness;
 };
 
@@ -144,7 +144,7 @@ struct CellGroup {
 // at most. A unit's output is relu(z) + off * z.
 struct ScaledNet {
   const float* weights;  // a row for each node
-  long stride;
+  std::ptrdiff_t stride;
   const float *off, *error, *slope_error;  // the errors include 4 `roundoff`s of the terms
   const int* layer_starts;                 // one more than `layers`; the last layer is the field
   int layers;
@@ -200,12 +200,12 @@ struct Float32Layer {
 // A row of nodes for each point, in whole tiles.
 struct PointRows {
   int count;
-  long stride;
+  std::ptrdiff_t stride;
   float *z, *outputs;
   int* is_live;  // for each node, whether its output is nonzero at any of the points
   struct Input {
     const float* weights;
-    long node;
+    std::ptrdiff_t node;
   }* inputs;  // scratch
 };
 
@@ -271,13 +271,13 @@ struct SimdLoops {
   LayerTotals (*classify)(const LayerFacts& facts, const LayerForms& forms, const LayerSigns& signs);
   // Stores forms times their factors where `Feeds::forms` has them: those of the given columns, or else the first ones.
   void (*pass_on)(const LayerForms& layer, const double* factors, const int* columns, int count, int symbols,
-                  double* forms, long tile_stride);
+                  double* forms, std::ptrdiff_t tile_stride);
   // One layer at a point. `values` holds each node's z.
   void (*forward)(const LayerView& layer, const double* off, const double* on, Term* terms, double* values);
   void (*forward_float32)(const Float32Layer& layer, const float* off, const float* on, const PointRows& points);
   // One layer in double-double arithmetic. Writes four high rows, four low ones, and the errors.
-  void (*sum_precisely)(const PreciseTerm* terms, int count, int width, long panel_stride, double reach, double* rows,
-                        int stride);
+  void (*sum_precisely)(const PreciseTerm* terms, int count, int width, std::ptrdiff_t panel_stride, double reach,
+                        double* rows, int stride);
   // For each column, the least of its sums over the lists of amounts; a negative symbol ends a list.
   void (*lowest)(const Amount* begin, const Amount* end, const float* columns, int width, int stride, float* result);
   // The reference cell's planes plus, for each flip, its row of `effects` times its own plane.

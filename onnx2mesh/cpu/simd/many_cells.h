@@ -23,7 +23,7 @@ void group_planes(const PatchTables& tables, const CellGroup& group, int half) {
   float* const float32 = group.float32 + first;
   double* const terms = group.terms;
   const double** const effects = group.effects;
-  const auto put = [&](long plane, int row, Pack value) {
+  const auto put = [&](std::ptrdiff_t plane, int row, Pack value) {
     store(wide + (4 * plane + row) * kCells, value);
     store(float32 + (kPlaneRows * plane + row) * kCells, to_float32(value));
   };
@@ -38,7 +38,7 @@ void group_planes(const PatchTables& tables, const CellGroup& group, int half) {
         ++word;
         unrolled<kWidth>([&](int lane) { any_bits |= bits[lane] = group.flips[first + lane][word]; });
       }
-      const long unit = any_bits ? 64 * word + __builtin_ctzll(any_bits) : end;
+      const std::ptrdiff_t unit = any_bits ? 64 * word + __builtin_ctzll(any_bits) : end;
       if (unit >= end) return;
       const Mask sign = (bits << (63 - (unit & 63))) & (-0x7fffffffffffffffLL - 1);
       unrolled<4>([&](int row) {
@@ -64,7 +64,7 @@ void group_planes(const PatchTables& tables, const CellGroup& group, int half) {
               [&](int plane) { sums[4 * plane + row] = mul_add(effect[plane], term, sums[4 * plane + row]); });
         });
       }
-      unrolled<4 * kPlanes>([&](int sum) { put(long(at) + sum / 4, sum % 4, sums[sum]); });
+      unrolled<4 * kPlanes>([&](int sum) { put(std::ptrdiff_t(at) + sum / 4, sum % 4, sums[sum]); });
     };
     for_each_tile<kRegisters / 5, 1>(patch.layer_starts[layer + 1], tile, patch.layer_starts[layer]);
     flip_until(patch.layer_starts[layer + 1]);
@@ -122,14 +122,14 @@ O2M_INLINE GroupSweep sweep_group(const PatchTables& patch, const float* float32
 // `radius` is the largest of each cell's vertices, and no cell has more than `corners`.
 O2M_INLINE void raise_extremes(const PatchTables& patch, const CellGroup& group, Ints sizes, int corners,
                                Floats radius) {
-  const long corner_stride = long(patch.stride) * kCells;
+  const std::ptrdiff_t corner_stride = std::ptrdiff_t(patch.stride) * kCells;
   for (int first = 0; first < patch.surface; first += 32) {
     Ints bits{};
     unsigned any_bits = 0;
     unrolled<kCells>([&](int cell) { any_bits |= bits[cell] = int(group.flips[cell][first / 64] >> first % 64); });
     bits &= sizes > 0;
     for (; any_bits; any_bits &= any_bits - 1) {
-      const long unit = first + __builtin_ctz(any_bits);
+      const std::ptrdiff_t unit = first + __builtin_ctz(any_bits);
       const Ints is_flipped = (bits >> (unit - first) & 1) != 0;
       Floats value{};
       for (int corner = 0; corner < corners; ++corner)

@@ -8,7 +8,7 @@ namespace o2m {
 namespace {
 
 void cell_planes(const double* reference, const double* effects, Flip* flips, int count, const PlaneTable& table) {
-  const long stride = table.stride;
+  const std::ptrdiff_t stride = table.stride;
   double* rows = table.rows;
   Flip *flip = flips, *end = flips + count;
   for_each_tile<kRegisters / 8>(stride, [&](auto packs, int at) {

@@ -92,7 +92,7 @@ LayerTotals classify(const LayerFacts& layer_facts, const LayerForms& layer_form
 }
 
 void pass_on(const LayerForms& whole_layer, const double* factors, const int* columns, int count, int symbols,
-             double* forms, long tile_stride) {
+             double* forms, std::ptrdiff_t tile_stride) {
   const LayerForms layer = whole_layer;
   for (int symbol = 0; symbol < symbols; symbol += kTile, forms += tile_stride) {
     const double* rows = layer.rows + symbol * layer.stride;

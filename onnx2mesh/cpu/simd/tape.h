@@ -67,15 +67,16 @@ O2M_INLINE void map_rows(const TapeStep& whole_step, float* rows, Function funct
   const TapeStep step = whole_step;  // a copy, which the stores cannot be taken to change
   for (int row = 0; row < step.count; ++row) {
     const float* from[3];
-    long stride[3];
+    std::ptrdiff_t stride[3];
     Floats constants[3];
     unrolled<3>([&](int at) {
       const int operand = at < Operands ? step.operands[row * Operands + at] : 0;
       constants[at] = spread(step.constants[operand < 0 ? ~operand : 0]);
-      from[at] = operand < 0 ? reinterpret_cast<const float*>(constants + at) : rows + long(operand) * kTapePoints;
+      from[at] =
+          operand < 0 ? reinterpret_cast<const float*>(constants + at) : rows + std::ptrdiff_t(operand) * kTapePoints;
       stride[at] = operand < 0 ? 0 : kFloatsInAPack;
     });
-    float* to = rows + long(step.first + row) * kTapePoints;
+    float* to = rows + std::ptrdiff_t(step.first + row) * kTapePoints;
     Floats results[kPacksInARow];
     unrolled<kPacksInARow>([&](int pack) {
       const auto operand = [&](int at) { return load<Floats>(from[at] + pack * stride[at]); };
@@ -128,7 +129,7 @@ void multiply_rows(const TapeStep& whole_step, float* rows, TapeInput* live) {
   constexpr int kPacks = kRegisters / 8;
   const auto tile = [&](auto outputs, int first) {
     constexpr int kOutputs = decltype(outputs)::count;
-    const long panel_size = long(step.inputs + 1) * kTile;
+    const std::ptrdiff_t panel_size = std::ptrdiff_t(step.inputs + 1) * kTile;
     const float* panel = step.constants + first / kTile * panel_size + first % kTile;
     for (float* points = rows; points != rows + kTapePoints; points += kPacks * kFloatsInAPack) {
       Floats sums[kOutputs * kPacks];
@@ -142,7 +143,7 @@ void multiply_rows(const TapeStep& whole_step, float* rows, TapeInput* live) {
             [&](int sum) { sums[sum] = mul_add(values[sum % kPacks], spread(weights[sum / kPacks]), sums[sum]); });
       }
       unrolled<kOutputs * kPacks>([&](int sum) {
-        store(points + long(step.first + first + sum / kPacks) * kTapePoints + sum % kPacks * kFloatsInAPack,
+        store(points + std::ptrdiff_t(step.first + first + sum / kPacks) * kTapePoints + sum % kPacks * kFloatsInAPack,
               sums[sum]);
       });
     }

@@ -89,7 +89,7 @@ void Tracer::record(int corner, FrozenCheck& check) const {
       }
     });
   }
-  const long cells = group_size();
+  const std::ptrdiff_t cells = group_size();
   const float* values = group_.values + corner * tables_.stride * cells + cell_;
   check.record(grouped_vertex(corner), [&](const auto& record) {
     for_each_bit(flips_, patch_.words(), [&](int unit) { record(unit, values[unit * cells]); });

@@ -59,7 +59,7 @@ class Float32Evaluator {
 
  private:
   const BoxedNet& boxed_;
-  const long stride_;
+  const std::ptrdiff_t stride_;
   Buffer<float> z_, outputs_;
   std::vector<int> is_live_;
   std::vector<PointRows::Input> inputs_;

@@ -37,7 +37,7 @@ void Folder::start(const Net& parent, const Box& box) {
   for (auto* table : {&middle_, &radius_, &steepness_}) grow_to(*table, parent.nodes());
   grow_to(outputs_, parent.nodes());
   grow_to(layer_of_, parent.nodes());
-  tile_stride_ = (round_to_lanes(parent.nodes()) + kLanes * long(parent.layers.size() + 1)) * kTile;
+  tile_stride_ = (round_to_lanes(parent.nodes()) + kLanes * std::ptrdiff_t(parent.layers.size() + 1)) * kTile;
   grow_to(tiles_, tile_stride_);
   std::fill_n(tiles_.data(), kLanes * kTile, 0.0);
   blocks_.clear();
@@ -119,10 +119,10 @@ void Folder::combine(const Net& parent, int layer_index, const LayerForms& forms
   const Layer& layer = parent.layers[layer_index];
   const double roundoff = list_feeds(parent, layer_index);
   grow_to(packed_, std::size_t(feed_count_) * kPackedColumns);
-  boxed_.loops.combine(
-      {feeds_.data(), feeds_.data() + feed_count_, symbol_feeds_.data(), symbol_feeds_.data() + symbol_feed_count_,
-       tiles_.data(), tile_stride_, long(layer.inputs) * kFloat32Lanes, long(layer.weights), packed_.data()},
-      {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
+  boxed_.loops.combine({feeds_.data(), feeds_.data() + feed_count_, symbol_feeds_.data(),
+                        symbol_feeds_.data() + symbol_feed_count_, tiles_.data(), tile_stride_,
+                        std::ptrdiff_t(layer.inputs) * kFloat32Lanes, std::ptrdiff_t(layer.weights), packed_.data()},
+                       {symbols_, middle_.data(), radius_.data(), steepness_.data()}, forms);
 
   if (layer.gain == 0) return;
   const OutputBounds bounds = bounds_from(0);
@@ -263,12 +263,12 @@ void Folder::bound_frozen(const Symbols& symbols, std::vector<Range>& ranges) {
 void Folder::copy_weights(Net& child) const {
   for (const Layer& layer : child.layers) {
     const Block& block = blocks_[kept_[layer.first - kInputs].layer];
-    const long from_stride = block.stride, to_stride = layer.stride, inputs = layer.inputs;
+    const std::ptrdiff_t from_stride = block.stride, to_stride = layer.stride, inputs = layer.inputs;
     for (int node = layer.first; node < layer.first + layer.width; node += 2) {
       const auto column = [&](int at) { return rows_.data() + block.rows + kept_[at - kInputs].node - block.first; };
       const double *one = column(node), *other = column(std::min(node + 1, layer.first + layer.width - 1));
       double* to = child.weights.data() + node;
-      for (long input = 0; input < inputs; ++input, to += to_stride) {
+      for (std::ptrdiff_t input = 0; input < inputs; ++input, to += to_stride) {
         const double pair[2] = {one[input * from_stride], other[input * from_stride]};
         std::copy_n(pair, 2, to);
       }

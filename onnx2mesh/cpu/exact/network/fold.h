@@ -29,7 +29,7 @@ class Folder {
     double operator[](int symbol) const { return symbol < length ? sign * column[symbol * stride] : 0; }
 
     const double* column;
-    long stride;
+    std::ptrdiff_t stride;
     int length;
     double sign;
   };
@@ -99,7 +99,7 @@ class Folder {
   std::vector<Block> blocks_;
   Buffer<double> rows_, ranges_, packed_, signs_, output_bounds_;
   Buffer<double> tiles_;  // the forms of the outputs
-  long tile_stride_ = 0;
+  std::ptrdiff_t tile_stride_ = 0;
   int forms_ = 0;
 };
 

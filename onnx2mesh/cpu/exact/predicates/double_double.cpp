@@ -38,8 +38,9 @@ CellPlanes DoubleDoublePlanes::recompute(CellPlanes cell) {
         term.low[row] = std::fma(slope, value, -term.high[row]) + slope * low[row * stride + source];
       }
     }
-    boxed_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width, long(layer.inputs) * kFloat32Lanes,
-                               cell.table.reach, high + layer.first, stride);
+    boxed_.loops.sum_precisely(terms_.data(), int(terms_.size()), layer.width,
+                               std::ptrdiff_t(layer.inputs) * kFloat32Lanes, cell.table.reach, high + layer.first,
+                               stride);
   }
 
   const PlaneTable& table = cell.table;

@@ -19,10 +19,15 @@ bool is_number(std::string_view word, double& value) {
   const auto [end, error] = std::from_chars(word.data(), word.data() + word.size(), value);
   return error == std::errc() && end == word.data() + word.size();
 #else  // libc++ reads only integers that way
-  static const locale_t plain = newlocale(LC_ALL_MASK, "C", nullptr);
   const std::string copy(word);
   char* end;
+#ifdef _WIN32
+  static const _locale_t plain = _create_locale(LC_ALL, "C");
+  value = _strtod_l(copy.c_str(), &end, plain);
+#else
+  static const locale_t plain = newlocale(LC_ALL_MASK, "C", nullptr);
   value = strtod_l(copy.c_str(), &end, plain);
+#endif
   return !copy.empty() && *end == 0;
 #endif
 }
