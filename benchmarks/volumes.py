@@ -28,7 +28,7 @@ def race(tolerance: float | None) -> None:
         return onnx2mesh.Mesh(*arrays).simplify(tolerance=tolerance) if tolerance else arrays
 
     times: list[list[float]] = [[], []]
-    for _ in range(5):
+    for _ in range(9):
         for own, job in zip(times, (lambda: onnx2mesh.extract(samples, tolerance=tolerance), theirs)):
             start = time.perf_counter()
             job()

@@ -1,4 +1,4 @@
-"""Marching cubes by scikit-image, a part at a time, joined into one manifold mesh."""
+"""Marching cubes by scikit-image, a part at a time, joined into one mesh."""
 
 from __future__ import annotations
 
@@ -9,11 +9,7 @@ import numpy as np
 
 from ..base.arrays import Array, distinct_rows
 from ..base.run import stage, tell
-from ..cpu import native, runner
-from ..formats import Geometry
 from ..mesh.decimation import decimated
-from ..mesh.parts import only_faces
-from ..mesh.topology import topology_of
 from ..sources.volume import Part, Volume
 
 # With more faces than this, each part is decimated as it comes. The decimator takes about 300 bytes a face.
@@ -65,10 +61,9 @@ def _joined(pieces: list[tuple[Array, Array]], volume: Volume, parts: list[Part]
     shared = np.flatnonzero(np.any([np.isin(vertices[:, at], np.unique(seams[:, at])) for at in range(3)], axis=0))
     (first, place), names = distinct_rows(vertices[shared]), np.arange(len(vertices), dtype=np.int32)
     names[shared] = shared[first[place]]
-    whole = only_faces(Geometry(vertices, names[faces]), np.ones(len(faces), bool))
-    if topology_of(whole.vertices, whole.faces, None).is_tangled:  # where known cubes meet only in an edge
-        return native.separated(runner(), whole.vertices, whole.faces)
-    return whole.vertices, whole.faces
+    faces, is_used = names[faces], np.zeros(len(names), bool)
+    is_used[faces] = True
+    return vertices[is_used], (np.cumsum(is_used, dtype=np.int32) - 1)[faces]
 
 
 def _placed(volume: Volume, places: Array) -> Array:
@@ -93,7 +88,8 @@ class _Marcher:
 
         volume, side = self._volume, self._volume.side
         values, origin = volume.above_level(part), np.array([each.start for each in part])
-        values *= side.sign
+        if side.sign < 0:
+            values *= -1
         if self._cap:
             layers = [(int(not each.start), int(each.stop == size)) for each, size in zip(part, volume.shape)]
             values, origin = np.pad(values, layers, constant_values=np.inf), origin - np.array(layers)[:, 0]
@@ -120,14 +116,19 @@ class _Marcher:
 
     def _tamed(self, values: Array, is_outside: Array, is_crossed: Array) -> Array:
         """Of about unit size, and in a range that keeps every vertex clear of the samples in float32."""
+        last = np.flatnonzero(is_crossed)
+        strides = np.indices((2, 2, 2)).reshape(3, -1).T @ (np.array(is_crossed.strides) // is_crossed.itemsize)
+        corners = (last - strides[:, None]).ravel()  # no other sample is read
+        sizes = np.abs(values.ravel()[corners])
         if not self._scale:  # the same for all parts, so that they agree on an ambiguous face
-            sizes = np.abs(values[is_crossed])
-            sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-            self._scale = float(np.median(sizes)) if len(sizes) else 1
+            usual = sizes[(sizes > 0) & (sizes < np.inf)]
+            self._scale = float(np.median(usual)) if len(usual) else 1
         with np.errstate(over="ignore"):
-            sizes = np.fmax(np.fmin(np.abs(values) / self._scale, 32), 1 / 256).astype(np.float32, copy=False)
+            sizes = np.clip(sizes / self._scale, 1 / 256, 32)
+        tamed = np.zeros(values.size, np.float32)
         # A little more for the solid, since an ambiguous face with equal products is not decided alike on both sides.
-        return np.multiply(sizes, -1.0137, out=sizes, where=~is_outside)
+        tamed[corners] = np.where(is_outside.ravel()[corners], sizes, -1.0137 * sizes)
+        return tamed.reshape(values.shape)
 
     def _onto_walls(self, places: Array, faces: Array) -> tuple[Array, Array]:
         """The vertices in the padding go to their samples. At an edge of the box, two become one."""

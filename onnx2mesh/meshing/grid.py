@@ -11,7 +11,7 @@ from ..base.errors import Error, NoSurfaceError, UsageError
 from ..base.machine import available_memory
 from ..base.run import stage, tell
 from ..base.settings import DEFAULT_TOLERANCE, Binding, Settings, flag_of, tolerance_in
-from ..cpu import native
+from ..cpu import native, runner
 from ..mesh import Mesh
 from ..mesh.mesh import edited
 from ..mesh.sampling import sample_points
@@ -64,6 +64,9 @@ def mesh_of_samples(volume: Volume, settings: Settings) -> Mesh:
 def _checked(contour: Contour, volume: Volume) -> Topology:
     with stage("checking"):
         found = topology_of(contour.vertices, contour.faces, volume.box, contour.has_unknowns)
+        if found.is_tangled:  # where known cubes meet only in an edge
+            contour.vertices, contour.faces = native.separated(runner(), contour.vertices, contour.faces)
+            found = topology_of(contour.vertices, contour.faces, volume.box, contour.has_unknowns)
         found.require_sound()
     return found
 
@@ -82,7 +85,7 @@ def mesh_on_grid(surface: Surface, settings: Settings) -> Mesh:
     volume = Volume(values, Settings(bounds=box.bounds, inside="negative"))
     if not len((contour := contour_of(volume, settings.cap)).faces):
         raise no_surface(surface, surface.value_range, "A finer --resolution may find a small one.", spacing)
-    vertices, faces, found = contour.vertices, contour.faces, _checked(contour, volume)
+    found, vertices, faces = _checked(contour, volume), contour.vertices, contour.faces
     with stage("checking"):
         points, normals = sample_points(vertices, faces, 512, np.random.default_rng(0))
         free = ~surface.is_cap(points, normals, spacing / 8)

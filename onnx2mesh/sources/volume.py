@@ -23,8 +23,8 @@ from .libraries import in_numpy, is_array
 
 Part = tuple[slice, ...]
 
-# Cubes along a part's side. With its temporary copies it takes some tens of MB.
-_PART = 128
+# Cubes along a part's side. So small a part stays in the cache, and is often skipped whole.
+_PART = 64
 _SAMPLES_ACROSS_A_WALL = 32
 
 

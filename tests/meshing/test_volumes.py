@@ -58,7 +58,7 @@ def test_the_vertices_are_those_of_scikit_image():
 
 
 @settings(max_examples=40)
-@given(st.integers(0, 2**31), st.sampled_from([2, 3, 7, 1000]), st.booleans(), st.sampled_from([4, 128]))
+@given(st.integers(0, 2**31), st.sampled_from([2, 3, 7, 1000]), st.booleans(), st.sampled_from([4, 64]))
 def test_noise_with_ties_and_gaps_gives_a_manifold_mesh_in_any_parts(seed, values, has_gaps, part):
     rng = np.random.default_rng(seed)
     samples = rng.integers(values, size=(11, 9, 10)) - (values - 1) // 2.0

@@ -120,7 +120,8 @@ class Star {
     }
     const double flatness = length(normal) / larger(area, 1e-300);
     const Vec3 up = unit_or_zero(normal);
-    const auto [across, along] = axes_across(up);
+    const std::array<Vec3, 2> axes = axes_across(up);
+    const Vec3 across = axes[0], along = axes[1];
     int count = 0;
     for (Word rest = sheet; rest; rest &= rest - 1, ++count) {
       Vec3& root = roots_[__builtin_ctzll(rest)];
