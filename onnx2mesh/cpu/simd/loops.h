@@ -3,6 +3,8 @@
 // linked into a caller that runs without it.
 #pragma once
 
+#include <cstddef>
+
 #include "kernels/geometry.h"
 #include "kernels/identity.h"
 

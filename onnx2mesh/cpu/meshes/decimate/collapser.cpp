@@ -176,10 +176,11 @@ bool Collapser::merges_a_crowd(Index edge, const Point& point) const {
   double area = 0;
   for (const Spoke& spoke : spokes_) overall = overall + spoke.normal, area += length(spoke.normal);
   return length(overall) > 0.7 * area && std::all_of(spokes_.begin(), spokes_.end(), [&](const Spoke& spoke) {
-    const Vec3 ahead = spoke.ahead - point, behind = spoke.behind - point, normal = cross(ahead, behind);
-    const double lean = dot(unit_or_zero(normal), unit_or_zero(overall));
-    return plumpness(normal, ahead, behind) > 1e-10 && lean > smaller(dot(unit_or_zero(spoke.normal), unit_or_zero(overall)), 0.2) - 1e-6;
-  });
+           const Vec3 ahead = spoke.ahead - point, behind = spoke.behind - point, normal = cross(ahead, behind);
+           const double lean = dot(unit_or_zero(normal), unit_or_zero(overall));
+           return plumpness(normal, ahead, behind) > 1e-10 &&
+                  lean > smaller(dot(unit_or_zero(spoke.normal), unit_or_zero(overall)), 0.2) - 1e-6;
+         });
 }
 
 bool Collapser::stays_close(Index edge, const Placement& placement, Anchor& anchor) {
@@ -283,8 +284,8 @@ bool Collapser::keeps_witnesses(Index edge, const Point& point, bool is_curved) 
   for (const Spoke& spoke : spokes_) witness_check_.add_face(spoke.edge / 3, {point, spoke.ahead, spoke.behind});
   // The tiny faces of a ragged border point anywhere, and none should be left.
   const bool is_crumb = is_at_border(edge) && length(end - start) < work_.limit / 2;
-  if (!witness_check_.finds_homes(work_.witnesses, is_crumb ? 1.6f : 1) || !stays_near_input(point) || !keeps_border_near(edge, point) ||
-      (is_curved && !keeps_edges_near(point)))
+  if (!witness_check_.finds_homes(work_.witnesses, is_crumb ? 1.6f : 1) || !stays_near_input(point) ||
+      !keeps_border_near(edge, point) || (is_curved && !keeps_edges_near(point)))
     return false;
   witness_check_.move_witnesses(work_.witnesses);
   return true;
@@ -327,7 +328,9 @@ bool Collapser::try_collapse(Index edge, const Pass& pass, Word time) {
     if (is_curved && place.source == kNone)
       place.point =
           work_.confined(work_.drawn_to_surface(place.point), work_.sites[start].walls | work_.sites[end].walls);
-    if (!keeps_shape(place.point, thinnest_for(work_, pass.kind)) && !(pass.kind == Pass::kWitnessed && merges_a_crowd(edge, place.point))) continue;
+    if (!keeps_shape(place.point, thinnest_for(work_, pass.kind)) &&
+        !(pass.kind == Pass::kWitnessed && merges_a_crowd(edge, place.point)))
+      continue;
     if (pass.kind == Pass::kWitnessed && !keeps_witnesses(edge, place.point, is_curved)) return false;
     Anchor anchor;
     if (pass.kind == Pass::kChecked && !stays_close(edge, place, anchor)) {

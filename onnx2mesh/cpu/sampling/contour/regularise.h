@@ -10,8 +10,8 @@
 
 namespace o2m {
 
-// Changes the signs of some vertices, and lists them in `flipped`. If that is not empty, only its surroundings are looked
-// at. Gives the tetrahedra whose pieces are then out of date.
+// Changes the signs of some vertices, and lists them in `flipped`. If that is not empty, only its surroundings are
+// looked at. Gives the tetrahedra whose pieces are then out of date.
 std::vector<Index> regularise(Samples& samples, std::vector<Index>& flipped);
 
 }  // namespace o2m
