@@ -211,7 +211,9 @@ extract = onnx2mesh.extract
 resource.setrlimit(resource.{limit}, (6 * 10**9,) * 2)
 extract(None, tolerance=0.01, normals=True, texture=16384)
 """
-    assert "Lower texture=" in subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
+    assert (
+        "Lower texture=" in subprocess.run([sys.executable, "-I", "-c", program], capture_output=True, text=True).stderr
+    )
 
 
 @pytest.mark.parametrize("fill", [np.inf, 0])

@@ -178,9 +178,9 @@ void run_tape_step(const TapeStep& step, float* rows, TapeInput* scratch) {
     case Op::kDivide:
       return binary([](Floats a, Floats b) { return a / b; });
     case Op::kMin:
-      return binary([](Floats a, Floats b) { return (a < b) | (a != a) ? a : b; });
+      return binary([](Floats a, Floats b) { return ((a < b) | (a != a)) ? a : b; });
     case Op::kMax:
-      return binary([](Floats a, Floats b) { return (a > b) | (a != a) ? a : b; });
+      return binary([](Floats a, Floats b) { return ((a > b) | (a != a)) ? a : b; });
     case Op::kLess:
       return binary([](Floats a, Floats b) { return a < b ? spread(1.0f) : Floats{}; });
     case Op::kLessOrEqual:
