@@ -7,9 +7,10 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from typing_extensions import Unpack
 
-from ..base.arrays import Array
+from ..base.arrays import Array, unit
 from ..base.blas import serial_blas
 from ..base.errors import Error, UsageError, log_warnings
 from ..base.options import Options
@@ -36,6 +37,7 @@ from .solid import Solid
 
 # With --edge-length, the share of the tolerance for sampling. Remeshing has the rest.
 _SAMPLING_SHARE = 0.45
+_SAME_WAY = 0.985  # the cosine of ten degrees
 
 
 def extract(model: Source | Any, **options: Unpack[Options]) -> Mesh:
@@ -173,6 +175,13 @@ def _exact(solid: Solid, tolerance: float | None, settings: Settings) -> Mesh:
     return mesh
 
 
+def _along_gradient(surface: Surface, points: Array, normals: Array, step: float) -> Array:
+    """A small face can tilt a vertex's normal by degrees. The field's own is taken where the two roughly agree."""
+    ahead, behind = surface.excess(points[:, None] + step * np.array([np.eye(3), -np.eye(3)])[:, None])
+    own = unit(ahead - behind)
+    return np.where((own * normals).sum(axis=1, keepdims=True) > _SAME_WAY, own, normals)
+
+
 def _finished(
     mesh: Mesh, surface: Surface | None, painter: Painter | None, matrix: Array | None, settings: Settings
 ) -> Mesh:
@@ -181,7 +190,10 @@ def _finished(
         with stage("colouring"):
             reach = 2 * (mesh.report.get("tolerance") or mesh.report.get("max_distance") or 0)
             points = surface.where_known(mesh.vertices, reach or surface.box.size / 100) if surface else mesh.vertices
-            mesh = replace(mesh, colors=painter.paint(points, -vertex_normals(mesh.vertices, mesh.faces)))
+            outward = vertex_normals(mesh.vertices, mesh.faces)
+            if surface and settings.view_input and mesh.report["method"] == "adaptive" and "tolerance" in mesh.report:
+                outward = _along_gradient(surface, points, outward, mesh.report["tolerance"])
+            mesh = replace(mesh, colors=painter.paint(points, -outward))
             mesh.report["warnings"] += painter.warnings
     if matrix is not None:
         with stage("placing"):
