@@ -12,7 +12,8 @@ from . import emulation
 
 # -P keeps the checkout off the path; the tests are then found after the installed package.
 PRELUDE = f"""
-import json, os, sys
+import json, logging, os, sys
+logging.getLogger("onnx2mesh").addHandler(logging.NullHandler())  # the tests read warnings from the reports
 sys.path.append({str(Path(__file__).parents[2])!r})
 import onnx2mesh
 from onnx2mesh.cli import main
